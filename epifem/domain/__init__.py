@@ -1,0 +1,1 @@
+"""The mesh, its operators and its files."""

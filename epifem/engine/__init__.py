@@ -1,0 +1,1 @@
+"""Stepping on plain arrays. Knows no file and no CRS."""

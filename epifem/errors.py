@@ -1,0 +1,38 @@
+"""The one exception and the one warning that epifem raises, and help with wording them."""
+
+import difflib
+import os
+import warnings
+from collections.abc import Iterable
+
+
+class EpifemError(Exception):
+    """A refusal. The message names the cause and the remedy."""
+
+
+class EpifemWarning(UserWarning):
+    """Something was repaired, assumed or left out, and the run went on."""
+
+
+def warn(message: str) -> None:
+    """Issue an `EpifemWarning` that points at the first caller outside the package."""
+    import inspect
+
+    package = os.path.dirname(__file__) + os.sep
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, EpifemWarning, stacklevel=level)
+
+
+def suggest(name: object, known: Iterable[object]) -> str:
+    """A sentence that offers the nearest known name, or else lists the known ones."""
+    names = [str(each) for each in known]
+    if not names:
+        return "None is defined."
+    folded = {each.casefold(): each for each in names}
+    nearest = difflib.get_close_matches(str(name).casefold(), folded, n=1)
+    if nearest:
+        return f"Did you mean {folded[nearest[0]]!r}?"
+    more = f" and {len(names) - 20} more" if len(names) > 20 else ""
+    return f"Choose from {', '.join(map(repr, names[:20]))}{more}."

@@ -1,0 +1,1 @@
+"""Boundaries, projection, meshing, rasters and tables."""

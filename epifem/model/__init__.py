@@ -1,0 +1,1 @@
+"""Descriptions of a model: frozen, picklable data with no solver code."""

@@ -1,0 +1,1 @@
+"""From a model and a domain, through the engine, to a result."""
