@@ -1,0 +1,28 @@
+"""Expressions evaluated with NumPy."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from epifem.errors import EpifemError
+from epifem.expressions.tree import OPERATIONS, Expr
+
+
+def evaluate(expr: Expr, values: Mapping[str, Any]) -> np.ndarray:
+    """The value of `expr` in float64, broadcast over `values`. 0/0 is 0; other faults give NaN or infinity."""
+    done: dict[Expr, Any] = {}
+
+    def visit(part: Expr) -> Any:
+        if part.op == "number":
+            return np.float64(part.value)
+        if part.op == "symbol":
+            return np.asarray(values[part.value], np.float64)
+        if part.op == "conv":
+            raise EpifemError("conv() works only in a flow's rate or a definition. Move it there.")
+        if part not in done:
+            done[part] = OPERATIONS[part.op](*map(visit, part.args))
+        return done[part]
+
+    with np.errstate(all="ignore"):
+        return np.asarray(visit(expr))
