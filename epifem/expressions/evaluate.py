@@ -10,7 +10,7 @@ from epifem.expressions.tree import OPERATIONS, Expr
 
 
 def evaluate(expr: Expr, values: Mapping[str, Any]) -> np.ndarray:
-    """The value of `expr` in float64, broadcast over `values`. 0/0 is 0; other faults give NaN or infinity."""
+    """The value of `expr` in float64, broadcast over `values`. 0/0 is 0; other faults give NaN or inf."""
     done: dict[Expr, Any] = {}
 
     def visit(part: Expr) -> Any:
