@@ -1,0 +1,68 @@
+"""SciPy distributions by name and arguments."""
+
+from typing import Any
+
+import numpy as np
+
+from epifem.errors import EpifemError, suggest, warn
+
+
+def distribution(name: str, **arguments: Any) -> Any:
+    """`scipy.stats.<name>(**arguments)`."""
+    from scipy import stats
+
+    if name == "rv_discrete":
+        return stats.rv_discrete(values=arguments.pop("values", ()))(**arguments)
+    if name == "rv_histogram":
+        heights, edges = map(np.asarray, arguments.pop("histogram", ()))
+        return stats.rv_histogram((heights, edges), density=arguments.pop("density", True))(**arguments)
+    if hasattr(getattr(stats, name, None), "icdf"):  # the newer kind, such as Normal
+        return getattr(stats, name)(**arguments)
+    families = {
+        key: each
+        for key, each in vars(stats).items()
+        if isinstance(each, stats.rv_continuous | stats.rv_discrete)
+    }
+    if name not in families:
+        raise EpifemError(f"SciPy has no distribution {name!r}. {suggest(name, families)}")
+    names = _argument_names(families[name])
+    for key in arguments:
+        if key not in names:
+            raise EpifemError(f"The distribution {name!r} has no argument {key!r}. {suggest(key, names)}")
+    frozen = families[name](**arguments)
+    if np.isnan(frozen.support()).any():
+        raise EpifemError(
+            f"The distribution {name!r} does not exist for {arguments}. See scipy.stats.{name}."
+        )
+    return frozen
+
+
+def describe_distribution(value: Any) -> dict[str, Any]:
+    """The arguments for which `distribution` gives `value` back."""
+    from scipy import stats
+
+    family = getattr(value, "dist", value)
+    if isinstance(family, stats.rv_continuous | stats.rv_discrete):
+        given = dict(zip(_argument_names(family), getattr(value, "args", ()), strict=False))
+        arguments = dict(sorted({**given, **getattr(value, "kwds", {})}.items()))
+        if hasattr(family, "xk"):
+            return {"name": "rv_discrete", "values": [list(family.xk), list(family.pk)], **arguments}
+        if isinstance(family, stats.rv_histogram):
+            edges = family._histogram[1]
+            heights = family.pdf((np.asarray(edges[1:]) + edges[:-1]) / 2)
+            return {"name": "rv_histogram", "histogram": [list(heights), list(edges)], **arguments}
+        if type(getattr(stats, family.name, None)) is type(family):
+            return {"name": family.name, **arguments}
+    elif type(value).__name__ == "StandardNormal":
+        return {"name": "Normal"}
+    elif type(value) is getattr(stats, type(value).__name__, None) and hasattr(value, "_original_parameters"):
+        return {"name": type(value).__name__, **value._original_parameters}
+    warn("A distribution that SciPy does not know by name is stored as a table of 1000 quantiles.")
+    quantile = value.ppf if hasattr(value, "ppf") else value.icdf
+    values, repeats = np.unique(quantile((np.arange(1000) + 0.5) / 1000), return_counts=True)
+    return {"name": "rv_discrete", "values": [list(values), list(repeats / 1000)]}
+
+
+def _argument_names(family: Any) -> list[str]:
+    shapes = (family.shapes or "").replace(",", " ").split()
+    return [*shapes, "loc", *(["scale"] if hasattr(family, "pdf") else [])]
