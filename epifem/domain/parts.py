@@ -1,0 +1,28 @@
+"""What a domain is made of, as plain data: the form in which meshers and file readers hand it over."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+# Expressions give these names another meaning, so no field can have them.
+RESERVED_NAMES = frozenset({"x", "y", "z", "t", "pi"})
+
+
+def plural(count: int, noun: str) -> str:
+    """A count for a note: "1 node", "2,000 nodes"."""
+    return f"{count:,} {noun}{'s' * bool(count != 1)}"
+
+
+@dataclass(frozen=True, eq=False)
+class Parts:
+    """A clean simplicial mesh. `region_codes` holds other identifiers: attribute -> one text per region."""
+
+    points: np.ndarray
+    cells: np.ndarray
+    crs_wkt: str | None = None
+    regions: Sequence[str] = ()
+    node_regions: np.ndarray | None = None
+    region_codes: Mapping[str, Sequence[str]] = field(default_factory=dict)
+    fields: Mapping[str, np.ndarray] = field(default_factory=dict)
+    notes: Sequence[str] = ()
