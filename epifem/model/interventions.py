@@ -21,7 +21,7 @@ def _regions(regions: Any) -> tuple[str, ...] | None:
 
 @dataclass(frozen=True)
 class Change:
-    """From `start` until `end`, in `regions` or everywhere, a parameter takes `value` or is scaled by `factor`.
+    """From `start` to `end`, in `regions` or everywhere, a parameter takes `value` or is scaled by `factor`.
 
     `parameter` may also be "diffusion", for every diffusivity, or "diffusion.I" for that of I.
     Changes that overlap apply in the order listed.

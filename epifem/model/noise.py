@@ -132,7 +132,7 @@ class Jumps:
                 require_number(size, "A jump's size", above=-1)
             elif is_distribution(size) and size.cdf(-1) + (size.support()[0] < -1) > 0:
                 raise EpifemError(
-                    f"The distribution of jump sizes reaches down to {size.support()[0]:g}, but a size must be "
+                    f"The distribution of jump sizes reaches {size.support()[0]:g}, but a size must be "
                     'greater than -1. Truncate it, or draw a mark and use size="exp(mark) - 1".'
                 )
 

@@ -69,7 +69,11 @@ def _drivers(flow: Flow, compartments: tuple[str, ...]) -> set[str]:
         rate = substitute(flow.rate, {name: ZERO for name in compartments if name not in present})
         return _numerator(rate)
 
-    return {name for name in compartments if name != flow.source and name in alone(flow.source, name).names}
+    drivers = {
+        name for name in compartments if name != flow.source and name in alone(flow.source, name).names
+    }
+    follows_everyone = len(drivers) == len(compartments) - 1 > 1 and alone(flow.source) != ZERO
+    return set() if follows_everyone else drivers
 
 
 def _numerator(rate: Expr) -> Expr:

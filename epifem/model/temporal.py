@@ -89,7 +89,8 @@ class Switching:
             raise EpifemError("Switching rates must be finite and not negative, off the diagonal.")
         if diagonal.any() and not np.allclose(diagonal, -rates.sum(axis=1), rtol=1e-3, atol=0):
             raise EpifemError(
-                "Switching takes rates, not probabilities: put zeros on the diagonal, or minus the rest of each row."
+                "Switching takes rates, not probabilities: put zeros on the diagonal, "
+                "or minus the rest of each row."
             )
         if require_whole(self.start, "The start of Switching", 0) >= count:
             raise EpifemError(f"The start of Switching is an index into its values: use 0 to {count - 1}.")

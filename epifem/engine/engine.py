@@ -1,0 +1,66 @@
+"""What all the batches of a run share: the system, the steps and the prepared stages."""
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from epifem.engine.grid import Grid
+from epifem.engine.schemes import SCHEMES
+from epifem.engine.simd import width
+from epifem.engine.stages import Local
+from epifem.engine.system import Pulse, System, amount_row
+
+_BATCH_VALUES = 1 << 14  # on small meshes, enough lanes that a step outweighs Python's overhead
+_LARGE_MESH = 400_000
+
+
+def runs_across_nodes(nodes: int, paths: int) -> bool:
+    """Whether a run has one lane, with vectors across the nodes. Small meshes have no need of that."""
+    return paths == 1 and nodes > 256
+
+
+def batch_lanes(nodes: int, paths: int, threads: int, dtype: DTypeLike) -> int:
+    """How many paths a batch holds: whole vectors, and few enough to give every thread work."""
+    if runs_across_nodes(nodes, paths):
+        return 1
+    vector = width(dtype)
+    most = 1 if nodes > _LARGE_MESH else max(2, min(_BATCH_VALUES // nodes, 2048) // vector)
+    vectors = -(-paths // vector)
+    rounds = -(-vectors // (most * threads))
+    return vector * -(-vectors // (rounds * threads))
+
+
+class Engine:
+    def __init__(
+        self,
+        system: System,
+        grid: Grid,
+        scheme: str,
+        dtype: DTypeLike,
+        seed: int,
+        *,
+        across_nodes: bool = False,
+        threads_per_batch: int = 1,
+    ) -> None:
+        self.system, self.grid, self.seed = system, grid, seed
+        self.scheme, self.dtype = SCHEMES[scheme], np.dtype(dtype)
+        self.across_nodes, self.threads_per_batch = across_nodes, threads_per_batch
+        self.stages = self.scheme.stages(system, self.dtype)
+        names = [*system.compartments, *map(amount_row, system.amounts)]
+        if system.contact is not None:
+            names += [
+                *system.contact.symbols,
+                *(f"argument.{k}" for k in range(len(system.contact.arguments))),
+            ]
+        names += [name for stage in self.stages for name in stage.rows()]
+        self.rows = {name: index for index, name in enumerate(dict.fromkeys(names))}
+        for stage in self.stages:
+            stage.prepare(self)
+        self.pulses: dict[int, list[Pulse]] = {}
+        for pulse in system.pulses:
+            if (edge := grid.edge_at(pulse.time)) is not None:
+                self.pulses.setdefault(edge, []).append(pulse)
+
+    @property
+    def source(self) -> str:
+        """The generated kernels, for reading."""
+        return "\n\n".join(stage.generated.source for stage in self.stages if isinstance(stage, Local))

@@ -1,0 +1,82 @@
+"""The data behind the symbols of the engine's expressions, and what each varies with."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from epifem.expressions import Expr, evaluate, symbol
+from epifem.expressions.tree import rewrite
+
+# Symbols of the engine's own hold a dot, which no user's name can.
+TIME = symbol("t")
+STEP = symbol("step.length")
+SPAN = symbol("step.span")
+
+
+@dataclass
+class Inputs:
+    """Any symbol that is not listed here has a value for each node and path, as the state does."""
+
+    constants: dict[str, float] = field(default_factory=dict)
+    nodal: dict[str, np.ndarray] = field(default_factory=dict)
+    varied: dict[str, np.ndarray] = field(default_factory=dict)  # a value for each path, in sweeps
+    clocks: dict[str, Callable[[np.ndarray], np.ndarray]] = field(default_factory=dict)
+    drawn: dict[str, float] = field(default_factory=dict)  # random, per path and step; holds the first value
+
+    @property
+    def timed(self) -> set[str]:
+        return {TIME.value, STEP.value, SPAN.value, *self.clocks, *self.drawn}
+
+    def is_constant(self, expr: Expr) -> bool:
+        return expr.names <= self.constants.keys()
+
+    def is_per_path(self, expr: Expr) -> bool:
+        """Whether `expr` is the same at every node."""
+        return expr.names <= {*self.constants, *self.varied, *self.timed}
+
+    def is_per_node(self, expr: Expr) -> bool:
+        """Whether `expr` is the same on every path."""
+        return expr.names <= {*self.constants, *self.nodal, *self.timed.difference(self.drawn)}
+
+    def is_state_free(self, expr: Expr) -> bool:
+        return expr.names <= {*self.constants, *self.nodal, *self.varied, *self.timed}
+
+    def at(self, time: Any, paths: Any = slice(1)) -> dict[str, Any]:
+        """The values at `time`, shaped to broadcast to (nodes, paths)."""
+        return {
+            **self.constants,
+            **self.drawn,
+            **{name: values[:, None] for name, values in self.nodal.items()},
+            **{name: values[paths] for name, values in self.varied.items()},
+            **{name: clock(np.asarray(time, float)) for name, clock in self.clocks.items()},
+            TIME.value: time,
+        }
+
+
+class Coefficient:
+    """A state-free expression, as a function over the nodes of a few numbers that change with time or path.
+
+    The nodal work is then redone only when those numbers change.
+    """
+
+    def __init__(self, expr: Expr, inputs: Inputs) -> None:
+        self.numbers: list[Expr] = []
+        self._fixed: dict[str, np.ndarray] = {}
+        fixed: dict[str, Any] = {**inputs.constants, **inputs.nodal}
+
+        def name_part(part: Expr) -> Expr | None:
+            if part.names <= fixed.keys():
+                name = f"fixed.{len(self._fixed)}"
+                self._fixed[name] = evaluate(part, fixed)
+                return symbol(name)
+            if inputs.is_per_path(part):
+                self.numbers.append(part)
+                return symbol(f"number.{len(self.numbers) - 1}")
+            return None
+
+        self._expr = rewrite(expr, name_part)
+
+    def __call__(self, numbers: Any = ()) -> np.ndarray:
+        return evaluate(self._expr, self._fixed | {f"number.{k}": value for k, value in enumerate(numbers)})

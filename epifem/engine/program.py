@@ -1,0 +1,41 @@
+"""The work of a step at one node, as a straight list of formulas. `codegen` turns it into a kernel."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from epifem.engine.inputs import Inputs
+from epifem.expressions import Expr, symbol
+
+
+@dataclass(frozen=True)
+class Check:
+    """The kernel stops unless `value` is finite and at least `floor`."""
+
+    value: Expr
+    floor: Expr | None
+    subject: str
+    remedy: str
+
+
+class Program:
+    """Reads rows of a batch by their symbols, and writes `stores` once everything is computed."""
+
+    def __init__(self, inputs: Inputs, dtype: DTypeLike) -> None:
+        self.inputs = inputs
+        self.dtype = np.dtype(dtype)
+        self.lets: dict[str, Expr] = {}
+        self.checks: list[Check] = []
+        self.stores: dict[str, Expr] = {}
+
+    def let(self, name: str, expr: Expr) -> Expr:
+        """Name an intermediate result. What can be computed outside the kernel is left as it is."""
+        if not expr.args or self.inputs.is_per_path(expr) or self.inputs.is_per_node(expr):
+            return expr
+        key = f"{name}#{len(self.lets)}"
+        self.lets[key] = expr
+        return symbol(key)
+
+    def require(self, value: Expr, floor: Expr | None, subject: str, remedy: str) -> None:
+        self.checks.append(Check(value, floor, subject, remedy))

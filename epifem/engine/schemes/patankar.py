@@ -1,0 +1,121 @@
+"""The flows over one step, by the modified Patankar Runge-Kutta method MPRK22.
+
+Burchard, Deleersnijder and Meister (2003). Each flow is weighted by the ratio of its source's new value
+to an estimate of that value, which makes the step positive and conservative at any length, keeps steady
+states, and leaves it second order.
+"""
+
+import numpy as np
+
+from epifem.engine.program import Program
+from epifem.engine.schemes.common import State, rates_at
+from epifem.engine.system import System
+from epifem.expressions import ONE, ZERO, Expr, call, total
+
+Amounts = dict[str, Expr]
+
+
+def first_order(program: Program, system: System, state: State, length: Expr) -> tuple[State, Amounts]:
+    """The Patankar-Euler step, and the plain Euler amounts behind it."""
+    rates = rates_at(program, system, state, check_sign=ONE)
+    wanted = {
+        name: program.let(f"{name}_euler", length * call("max", rate, 0)) for name, rate in rates.items()
+    }
+    estimates = {}
+    for name, value in state.items():
+        inflow = total(wanted[flow.name] for flow in system.transitions if flow.target == name)
+        outflow = total(wanted[flow.name] for flow in system.transitions if flow.source == name)
+        # Without the net inflow, an empty compartment with a constant outflow could never fill.
+        estimates[name] = value if inflow == ZERO else call("max", value, inflow - outflow)
+    return _weighted_step(program, system, state, estimates, wanted)[0], wanted
+
+
+def second_order(program: Program, system: System, state: State, length: Expr) -> tuple[State, Amounts]:
+    """The new state and the amount of each flow."""
+    predicted, early = first_order(program, system, state, length)
+    # A predicted state may overshoot into a negative rate, which is no fault of the model.
+    late = rates_at(program, system, predicted, check_sign=None)
+    wanted = {
+        name: program.let(f"{name}_heun", 0.5 * (early[name] + length * call("max", late[name], 0)))
+        for name in late
+    }
+    return _weighted_step(program, system, state, predicted, wanted)
+
+
+def _weighted_step(
+    program: Program, system: System, state: State, estimates: State, wanted: Amounts
+) -> tuple[State, Amounts]:
+    """All who are in a compartment or enter it are shared between staying and its outflows.
+
+    The shares are as the estimate is to the wanted amounts. They lie between 0 and 1, so nothing overflows.
+    """
+    tiny = float(np.finfo(program.dtype).tiny) * 1e4
+    stays, shares = {}, {}
+    for name in state:
+        leaving = [flow.name for flow in system.transitions if flow.source == name]
+        if not leaving:
+            stays[name] = ONE
+            continue
+        estimate = program.let(f"{name}_estimate", call("max", estimates[name], tiny))
+        scale = program.let(f"{name}_scale", 1 / (estimate + total(wanted[flow] for flow in leaving)))
+        stays[name] = program.let(f"{name}_stays", estimate * scale)
+        shares |= {flow: program.let(f"{flow}_share", wanted[flow] * scale) for flow in leaving}
+
+    supply, lost = dict(state), dict(stays)
+    passed: dict[tuple[str, str], Expr] = {}
+    for flow in system.transitions:
+        if flow.source is not None and flow.target is not None:
+            passed[flow.source, flow.target] = (
+                passed.get((flow.source, flow.target), ZERO) + shares[flow.name]
+            )
+        elif flow.source is not None:
+            lost[flow.source] += shares[flow.name]
+        elif flow.target is not None:
+            supply[flow.target] += wanted[flow.name]
+    through = _throughputs(program, supply, passed, lost)
+
+    amounts = dict(wanted)
+    for flow in system.transitions:
+        if flow.source is not None:
+            amounts[flow.name] = program.let(f"{flow.name}_amount", shares[flow.name] * through[flow.source])
+    new = {}
+    for name in state:
+        # Subtracting keeps the total best while most stay; the product stays positive when few do.
+        rest = through[name] - total(amounts[flow.name] for flow in system.transitions if flow.source == name)
+        kept = call("where", call("<", 0.5, stays[name]), rest, stays[name] * through[name])
+        new[name] = program.let(f"{name}_next", kept)
+    return new, amounts
+
+
+def _throughputs(program: Program, supply: State, passed: dict[tuple[str, str], Expr], lost: State) -> State:
+    """Solve T_c = supply_c + sum over d of passed[d, c] T_d by elimination, written out term by term.
+
+    A pivot is found by adding up what leaves a compartment for good (the method of Grassmann, Taksar and
+    Heyman), so no step subtracts. Flows without a cycle need no division at all.
+    """
+    supply, passed, lost = dict(supply), dict(passed), dict(lost)
+    looped: set[str] = set()
+    eliminated = []
+    while supply:
+        name = min(supply, key=lambda each: sum(target == each for _, target in passed))
+        into = {a: passed.pop((a, b)) for a, b in list(passed) if b == name}
+        out = {b: passed.pop((a, b)) for a, b in list(passed) if a == name}
+        own, gain = supply.pop(name), ONE
+        if name in looped:
+            gain = program.let(f"{name}_gain", 1 / (lost[name] + total(out.values())))
+        own = program.let(f"{name}_supply", own * gain)
+        into = {a: program.let(f"{a}_to_{name}", share * gain) for a, share in into.items()}
+        eliminated.append((name, own, into))
+        for b, onward in out.items():
+            supply[b] += onward * own
+        for a, share in into.items():
+            lost[a] = program.let(f"{a}_lost", lost[a] + share * lost[name])
+            looped |= {a} & out.keys()
+            for b in (b for b in out if b != a):
+                passed[a, b] = program.let(f"{a}_to_{b}", passed.get((a, b), ZERO) + share * out[b])
+    through: State = {}
+    for name, own, into in reversed(eliminated):
+        through[name] = program.let(
+            f"{name}_through", own + total(share * through[a] for a, share in into.items())
+        )
+    return through

@@ -1,0 +1,61 @@
+"""The positive, conservative schemes: an explicit local part, split from implicit movement."""
+
+import numpy as np
+
+from epifem.engine.diffuse import Diffuse
+from epifem.engine.inputs import STEP
+from epifem.engine.program import Program
+from epifem.engine.schemes import patankar
+from epifem.engine.schemes.common import convolutions, current_state, finish
+from epifem.engine.schemes.positive_noise import log_factors, remaining_noise
+from epifem.engine.stages import Aggregate, Stage
+from epifem.engine.system import System
+from epifem.expressions import Expr, call
+
+
+def default(system: System, dtype: np.dtype) -> list[Stage]:
+    """The second-order local step, then backward-Euler movement. Strong order 1 where the noise commutes."""
+    aggregation: list[Stage] = [Aggregate()] if system.aggregation else []
+    diffusion: list[Stage] = [Diffuse()] if system.diffusion else []
+    return _local(system, dtype, STEP, noisy=True) + aggregation + diffusion
+
+
+def second_order(system: System, dtype: np.dtype) -> list[Stage]:
+    """Strang splitting around a second-order, L-stable movement step: second order without noise."""
+    if not system.diffusion and not system.aggregation:
+        return default(system, dtype)
+    movement: list[Stage] = [Aggregate()]
+    if system.diffusion:
+        aggregation: list[Stage] = [Aggregate(0.5)] if system.aggregation else []
+        movement = [*aggregation, Diffuse(second_order=True), *aggregation]
+    return (
+        _local(system, dtype, 0.5 * STEP, noisy=True)
+        + movement
+        + _local(system, dtype, 0.5 * STEP, noisy=False)
+    )
+
+
+def _local(system: System, dtype: np.dtype, length: Expr, *, noisy: bool) -> list[Stage]:
+    """The flows for `length`, between two halves of the exact noise factor."""
+    program = Program(system.inputs, dtype)
+    state = current_state(system)
+    logs = log_factors(system) if noisy else {}
+    halves = {name: program.let(f"{name}_half_factor", call("exp", 0.5 * log)) for name, log in logs.items()}
+    state |= {name: program.let(name, state[name] * half) for name, half in halves.items()}
+    state, amounts = patankar.second_order(program, system, state, length)
+    if noisy:
+        state, amounts = remaining_noise(program, system, state, amounts)
+    state |= {name: state[name] * half for name, half in halves.items()}
+    return [*_midpoint_convolutions(system, dtype, length), finish(program, state, amounts)]
+
+
+def _midpoint_convolutions(system: System, dtype: np.dtype, length: Expr) -> list[Stage]:
+    """Convolutions held at their predicted mid-step values keep the local step second order."""
+    if system.contact is None:
+        return []
+    state = current_state(system)
+    predictor = Program(system.inputs, dtype)
+    middle, _ = patankar.first_order(predictor, system, state, 0.5 * length)
+    return convolutions(Program(system.inputs, dtype), system, state) + convolutions(
+        predictor, system, middle
+    )

@@ -1,0 +1,114 @@
+"""The memory and the time that a run will need."""
+
+import time
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import psutil
+
+from epifem.domain.domain import Domain
+from epifem.engine.simd import flush_subnormals
+from epifem.errors import EpifemError
+from epifem.model.model import Model
+from epifem.simulation.problem import Problem
+from epifem.simulation.run import MOST_EVENTS, Run
+from epifem.simulation.settings import Settings
+from epifem.simulation.timestep import choose_save_every
+
+
+@dataclass(frozen=True)
+class Estimate:
+    seconds: float
+    bytes: int
+    dt: float
+    steps: int
+
+
+def estimate(model: Model, domain: Domain, initial: Mapping[str, Any], **settings: Any) -> Estimate:
+    """Check a run that streams to disk, and time a few of its steps."""
+    problem = Problem(model, domain, initial, Settings(**settings))
+    require_memory(result_needs(problem, stored=True))
+    run = Run(problem)
+    needs = result_needs(problem, stored=True) | engine_needs(run)
+    require_memory(needs)
+    batches = run.batches()
+    batch = run.batch(batches[0])
+    with flush_subnormals():
+        batch.begin()
+        batch.advance(1)  # compiles and factorises
+        start = time.perf_counter()
+        while batch.edge < run.grid.steps and time.perf_counter() - start < 0.5:
+            batch.advance(batch.edge + 1)
+    per_step = (time.perf_counter() - start) / max(1, batch.edge - 1)
+    rounds = -(-len(batches) // run.settings.threads)
+    return Estimate(per_step * run.grid.steps * rounds, sum(needs.values()), run.grid.dt, run.grid.steps)
+
+
+def result_needs(problem: Problem, *, stored: bool) -> dict[str, int]:
+    """Bytes, by the remedy that reduces them. Known before any long work."""
+    model, domain, settings = problem.model, problem.domain, problem.settings
+    times = int(settings.t_end / (settings.save_every or choose_save_every(settings.t_end, settings.dt))) + 2
+    compartments, nodes = len(model.compartments), len(domain.weights)
+    variables = compartments + len(model.flows) + len({pulse.name for pulse in problem.pulses})
+    frames = 0 if stored else times * nodes
+    return {
+        "the totals: use fewer paths or raise save_every": (
+            8 * settings.paths * times * variables * (len(domain.regions) + 1)
+        ),
+        "the mean and spread: raise save_every, or give store= to keep them on disk": (
+            8 * frames * (variables + compartments)
+        ),
+        "the kept paths: lower keep, raise save_every, or give store= to keep them on disk": (
+            np.dtype(settings.dtype).itemsize * frames * settings.keep * compartments
+        ),
+    }
+
+
+def engine_needs(run: Run) -> dict[str, int]:
+    system, settings = run.system, run.settings
+    if run.events_per_path * run.grid.dt / settings.t_end * run.lanes > 4 * MOST_EVENTS:
+        raise EpifemError(
+            f"Each path would have about {run.events_per_path:.3g} jumps, too many for one step to hold. "
+            "Lower their rate or dt; for a radius far below the mesh size, use radius=0."
+        )
+    per_lane = system.nodes * (run.engine.dtype.itemsize * (len(run.engine.rows) + 3) + 16)
+    per_lane += sum(source.bytes_per_lane for source in system.noise)
+    operators = getattr(system.aggregation, "bytes", 0) + (
+        system.contact.operator.bytes if system.contact else 0
+    )
+    if system.diffusion:
+        operators += system.diffusion.plan.bytes * len(system.diffusion.diffusivities)
+    return {
+        "the paths being stepped: use fewer threads, a coarser mesh or a longer correlation length": (
+            per_lane * run.lanes * min(settings.threads, len(run.batches()))
+        ),
+        "the operators: use a coarser mesh": int(operators),
+        "the list of events: lower the rate of jumps": int(200 * run.events_per_path * run.listed_paths),
+    }
+
+
+def require_memory(needs: Mapping[str, int]) -> None:
+    needed, limit = sum(needs.values()), memory_limit()
+    if needed > limit:
+        largest = max(needs, key=needs.__getitem__)
+        raise EpifemError(
+            f"This run needs about {needed / 1e9:,.1f} GB of memory, and {limit / 1e9:,.1f} GB is available. "
+            f"Most is for {largest}."
+        )
+
+
+def memory_limit() -> int:
+    """What the machine has free, or a container's or a batch job's allowance if that is less."""
+    limits = [psutil.virtual_memory().available]
+    try:
+        group = Path("/proc/self/cgroup").read_text().rpartition("::/")[2].strip()
+        for folder in (Path(group), *Path(group).parents):
+            allowance = Path("/sys/fs/cgroup", folder, "memory.max")
+            if allowance.exists() and (text := allowance.read_text().strip()).isdigit():
+                limits.append(int(text))
+    except OSError:
+        pass
+    return min(limits)

@@ -1,0 +1,63 @@
+"""A problem made ready to step: its engine, and its paths cut into batches."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from epifem.engine.batch import Batch
+from epifem.engine.engine import Engine, batch_lanes, runs_across_nodes
+from epifem.engine.grid import make_grid
+from epifem.errors import warn
+from epifem.model.roles import roles
+from epifem.simulation.problem import Problem
+from epifem.simulation.timestep import choose_dt, choose_save_every
+
+MOST_EVENTS = 5_000_000
+
+
+class Run:
+    """`settings` has dt and save_every filled in. Path k draws its random numbers from `streams[k]`, or k."""
+
+    def __init__(self, problem: Problem, streams: Sequence[int] | None = None) -> None:
+        self.problem, settings = problem, problem.settings
+        self.streams = None if streams is None else np.asarray(streams)
+        nodes = len(problem.domain.weights)
+        self.lanes = batch_lanes(nodes, settings.paths, settings.threads, settings.dtype)
+        self.system = system = problem.system(self.lanes)
+        save_every = settings.save_every or choose_save_every(settings.t_end, settings.dt)
+        dt = settings.dt or choose_dt(system, settings.t_end, save_every)
+        self.grid = make_grid(settings.t_end, dt, save_every, system.breaks)
+        self.times = self.grid.edges[self.grid.saves]
+        self.settings = replace(settings, dt=self.grid.dt, save_every=save_every)
+        self.engine = Engine(
+            system,
+            self.grid,
+            settings.scheme,
+            settings.dtype,
+            settings.seed,
+            across_nodes=runs_across_nodes(nodes, settings.paths),
+            threads_per_batch=settings.threads if settings.paths == 1 else 1,
+        )
+        self.variables = (*system.compartments, *system.amounts)
+        self.node_regions = problem.domain.node_regions[system.order]
+        self.infected = np.isin(system.compartments, roles(problem.model).infected)
+        self.events_per_path = settings.t_end * sum(source.events_per_time for source in system.noise)
+        self.listed_paths = min(settings.paths, int(MOST_EVENTS / max(self.events_per_path, 1e-9)))
+
+    def note_unlisted_events(self) -> None:
+        if self.listed_paths < self.settings.paths:
+            warn(
+                f"Each path has about {self.events_per_path:,.0f} jumps, so `events` lists only those of the "
+                f"first {self.listed_paths} paths. All paths are simulated in full."
+            )
+
+    def batches(self, paths: range | None = None) -> list[range]:
+        paths = range(self.settings.paths) if paths is None else paths
+        return [paths[first : first + self.lanes] for first in range(0, len(paths), self.lanes)]
+
+    def batch(self, paths: range) -> Batch:
+        batch = Batch(self.engine, paths, None if self.streams is None else self.streams[paths].tolist())
+        for draw in batch.draws:
+            draw.recorded_lanes = min(len(paths), self.listed_paths - paths.start)
+        return batch

@@ -1,0 +1,71 @@
+"""The settings of a run, checked before any work starts."""
+
+import os
+import secrets
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from epifem.engine.schemes import SCHEMES
+from epifem.errors import EpifemError, suggest
+from epifem.model.calendar import as_date, as_moment, model_time
+from epifem.model.checks import require_number, require_whole, settle
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The arguments of `simulate` that shape the result, and `threads`, which does not."""
+
+    t_end: Any
+    dt: Any = None
+    save_every: Any = None
+    paths: int = 1
+    seed: Any = None
+    keep: int = 1
+    scheme: str = "default"
+    threads: Any = None
+    dtype: Any = "float64"
+    start_date: Any = None
+    threshold: float = 0.01
+    tolerance: float | None = None
+
+    def __post_init__(self) -> None:
+        start_date = None if self.start_date is None else as_date(self.start_date, "start_date")
+        t_end = model_time(as_moment(self.t_end, "t_end"), start_date)
+        paths = require_whole(self.paths, "paths", 1)
+        settle(
+            self,
+            start_date=start_date,
+            t_end=require_number(t_end, "t_end", above=0),
+            paths=paths,
+            keep=min(paths, require_whole(self.keep, "keep", 0)),
+            seed=secrets.randbits(48) if self.seed is None else require_whole(self.seed, "seed", 0),
+            threads=available_cores() if self.threads is None else require_whole(self.threads, "threads", 1),
+            dtype=_precision(self.dtype),
+            threshold=require_number(self.threshold, "threshold", above=0),
+        )
+        for name in ("dt", "save_every", "tolerance"):
+            if getattr(self, name) is not None:
+                settle(self, **{name: require_number(getattr(self, name), name, above=0)})
+        if self.threshold > 1:
+            raise EpifemError(
+                f"threshold is {self.threshold:g}, but it is the share infected: give at most 1."
+            )
+        if not isinstance(self.scheme, str) or self.scheme not in SCHEMES:
+            raise EpifemError(f"Unknown scheme {self.scheme!r}. {suggest(self.scheme, SCHEMES)}")
+
+
+def available_cores() -> int:
+    """The cores this process may use, which on a cluster are fewer than the machine's."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _precision(dtype: Any) -> str:
+    try:
+        name = np.dtype(dtype).name
+    except TypeError:
+        name = str(dtype)
+    if name not in ("float64", "float32"):
+        raise EpifemError(f"dtype is {name!r}. Choose 'float64' or 'float32'.")
+    return name

@@ -1,0 +1,71 @@
+"""The one entry point for running a model."""
+
+import os
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from epifem.domain.domain import Domain
+from epifem.model.model import Model
+from epifem.results.result import Result
+from epifem.simulation.assemble import assemble
+from epifem.simulation.ensemble import run_ensemble
+from epifem.simulation.estimate import engine_needs, require_memory, result_needs
+from epifem.simulation.problem import Problem
+from epifem.simulation.progress import reporting
+from epifem.simulation.record import FullRecorder
+from epifem.simulation.run import Run
+from epifem.simulation.settings import Settings
+
+
+def simulate(
+    model: Model,
+    domain: Domain,
+    initial: Mapping[str, Any],
+    *,
+    t_end: Any,
+    dt: float | None = None,
+    save_every: float | None = None,
+    paths: int = 1,
+    seed: int | None = None,
+    keep: int = 1,
+    scheme: str = "default",
+    threads: int | None = None,
+    dtype: Any = "float64",
+    start_date: Any = None,
+    threshold: float = 0.01,
+    tolerance: float | None = None,
+    store: str | os.PathLike[str] | None = None,
+    resume: bool = False,
+    force: bool = False,
+    client: Any = None,
+    progress: bool | Callable[[float], None] | None = None,
+) -> Result:
+    """Simulate `paths` epidemics from the densities in `initial`; compartments left out start at zero.
+
+    t_end: the last time, or with `start_date` a date. One unit of time is then a day.
+    dt: the step. It is chosen from the rates if not given, and shortened where needed to divide `save_every`.
+    save_every: the time between saved frames; by default there are some fifty.
+    seed: drawn and recorded if not given. Path k depends on the seed and on k, not on `paths` or `threads`.
+    keep: how many paths' whole fields to keep.
+    scheme: "default", "second_order", "euler_maruyama" or "milstein".
+    dtype: "float32" is about twice as fast. Totals are summed in float64 either way.
+    threshold: the share infected at which the epidemic counts as having arrived at a place, for the maps.
+    tolerance: the relative accuracy asked of fast convolutions.
+    store: a folder that frames stream to, and that ends up holding result.nc. `resume` continues the run in
+        it, and `force` replaces it.
+    client: a dask.distributed client, to spread the paths over its workers.
+    progress: whether to show a bar (by default, on a terminal), or a function of the fraction done.
+    """
+    settings = Settings(
+        t_end, dt, save_every, paths, seed, keep, scheme, threads, dtype, start_date, threshold, tolerance
+    )
+    problem = Problem(model, domain, initial, settings)
+    needs = result_needs(problem, stored=store is not None)
+    require_memory(needs)
+    run = Run(problem)
+    require_memory(needs | engine_needs(run))
+    run.note_unlisted_events()
+    recorder = FullRecorder(run)
+    with reporting(progress) as report:
+        run_ensemble(run, recorder, report)
+    return assemble(run, recorder)
