@@ -1,0 +1,85 @@
+"""The implicit step by a sparse factor."""
+
+from dataclasses import replace
+from itertools import pairwise
+
+import numpy as np
+
+from epifem.engine.movement.dissection import Dissection
+from epifem.engine.movement.factor import Factor, balanced_reciprocals, factorise, padded
+from epifem.engine.movement.graph import System, require_solvable
+from epifem.engine.movement.lanes import PANEL, kernel_view, vector_lanes
+from epifem.engine.movement.scratch import Scratch
+from epifem.engine.movement.substitution import assign_slots, backward, forward
+
+# Couplings below this fraction of the masses they join are dropped from the factor.
+DROP_TOLERANCE = {"float64": 1e-13, "float32": 1e-8}
+# Entries times vectors from which a second thread saves more than waking it costs.
+_WORTH_SHARING = 500_000
+
+
+class DirectSolver:
+    """Solves a `System` whose nodes are numbered as in the dissection."""
+
+    def __init__(self, dissection: Dissection, system: System, dtype: np.dtype, threads: int) -> None:
+        factor = factorise(dissection, system, DROP_TOLERANCE[dtype.name])
+        require_solvable(factor.pivots, dtype)
+        weights, density = system.weights.astype(dtype), system.density.astype(dtype)
+        if dtype == np.float64:
+            reciprocals = 1 / factor.pivots
+        else:
+            factor = replace(
+                factor, shares=factor.shares.astype(dtype), triangles=factor.triangles.astype(dtype)
+            )
+            reciprocals = balanced_reciprocals(factor, weights.astype(np.float64) * density)
+        # Where nothing moves, not even rounding should change a value.
+        still = system.coupling_sums(absolute=True) == 0
+        self._weights, self._reciprocals, self._density = (
+            padded(np.where(still, 1, values[: len(still)]), 0).astype(dtype)
+            for values in (weights, reciprocals, density)
+        )
+        self._parts = list(pairwise(dissection.parts))
+        self._separators = (dissection.parts[-1], len(factor.triangles))
+        self._threads = threads
+        slots, self._height = self._slots(factor)
+        self._factor = (factor.starts, slots, slots[factor.rows], factor.shares, factor.triangles)
+        self.multiplications = 2 * (factor.shares.size + factor.triangles.size) + 3 * len(slots)
+        self.bytes_read = 2 * sum(array.nbytes for array in self._factor) + 3 * self._weights.nbytes
+
+    def _slots(self, factor: Factor) -> tuple[np.ndarray, int]:
+        """The separators have the first slots of every part's front."""
+        slots = np.full(len(factor.pivots), -1)
+        shared = len(slots) - PANEL * self._separators[0]
+        slots[len(slots) - shared :] = np.arange(shared)
+        free = np.empty_like(slots)
+        height = max(
+            assign_slots(factor.starts, factor.rows, first, stop, shared, slots, free)
+            for first, stop in self._parts
+        )
+        return slots.astype(np.uint16 if height <= 2**16 else np.uint32), height
+
+    def solve(self, u: np.ndarray, scratch: Scratch) -> None:
+        width, count = vector_lanes(u), len(self._parts)
+        vectors, height = u.shape[1] // width, self._height
+        fronts = scratch.array("fronts", count, vectors, height, width)
+        state = kernel_view(u)
+        views = [kernel_view(front.reshape(-1, width)) for front in fronts]
+        threads = self._threads if self.multiplications * vectors >= 2 * _WORTH_SHARING else 1
+
+        def down(part: int, panels: tuple[int, int]) -> None:
+            forward(state, views[part], height, *panels, self._factor, self._weights)
+
+        def up(part: int, panels: tuple[int, int]) -> None:
+            scales = (self._reciprocals, self._density)
+            backward(state, views[part], height, *panels, self._factor, *scales, scratch.undershoots)
+
+        fronts.fill(0)
+        scratch.share(lambda part: down(part, self._parts[part]), count, threads)
+        if count > 1:
+            shared = fronts[:, :, : PANEL * (self._separators[1] - self._separators[0])]
+            for other in shared[1:]:
+                shared[0] += other
+            down(0, self._separators)
+            up(0, self._separators)
+            shared[1:] = shared[0]
+        scratch.share(lambda part: up(part, self._parts[part]), count, threads)
