@@ -1,0 +1,95 @@
+"""A result in words, for a terminal, a notebook and the report."""
+
+from __future__ import annotations
+
+from html import escape
+from typing import TYPE_CHECKING
+
+from epifem.results.summary import outcomes
+from epifem.results.text import counted, number
+from epifem.results.times import saved_times, time_label
+
+if TYPE_CHECKING:
+    from epifem.results.result import Result
+
+_OUTCOMES = {
+    "peak_time": "Time of the peak",
+    "peak": "Infected at the peak",
+    "infections": "Infections",
+    "attack_rate": "Attack rate",
+}
+
+
+def headline(result: Result) -> str:
+    times, domain = saved_times(result), result.domain
+    where = f"on {counted(len(domain.points), 'node')}" if domain.dim else "well mixed"
+    if len(domain.regions):
+        where += f" in {counted(len(domain.regions), 'region')}"
+    return (
+        f"{counted(result.totals.sizes['path'], 'path')} {where}, {counted(len(times), 'saved time')} "
+        f"up to {time_label(result, times[-1])}, dt = {result.dt:g}, seed {result.seed}"
+    )
+
+
+def summary_rows(result: Result) -> list[list[str]]:
+    """A header, then each outcome's median and 90% interval; final sizes if nobody can be infected."""
+    table = result.summary(0.9)
+    names = list(outcomes(result, result.totals)) or list(table.index)
+    rows = [["", "median", "90% of paths"]]
+    for name in names:
+        kind = next((kind for kind in _OUTCOMES if name.startswith(kind)), "final")
+        rest = name[len(kind) + 1 :]
+        label = f"Final {rest}" if kind == "final" else _OUTCOMES[kind] + (f" (from {rest})" if rest else "")
+        values = table.loc[name, ["median", "lower", "upper"]].to_numpy(dtype=float)
+        median, lower, upper = (_value(kind, value) for value in values)
+        if kind == "peak_time" and values[0] >= 0:
+            median = time_label(result, float(f"{values[0]:.4g}"))
+        rows.append([label, median, f"{lower} to {upper}"])
+    return rows if result.totals.sizes["path"] > 1 else [row[:2] for row in rows[1:]]
+
+
+def _value(kind: str, value: float) -> str:
+    if not value >= 0:
+        return number(value)
+    if kind == "peak_time":
+        return f"{value:.4g}"
+    return f"{number(100 * value)}%" if kind == "attack_rate" else number(value)
+
+
+def cautions(result: Result) -> list[str]:
+    peak_time = outcomes(result, result.totals).get("peak_time")
+    rising = 0 if peak_time is None else int((peak_time == saved_times(result)[-1]).sum())
+    if not rising:
+        return []
+    return [f"In {counted(rising, 'path')} the number infected is highest at the end; it may rise further."]
+
+
+def as_text(result: Result) -> str:
+    rows = summary_rows(result)
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    lines = ["   ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
+    return "\n  ".join([f"Result: {headline(result)}", *lines, *cautions(result)])
+
+
+def summary_html(result: Result) -> str:
+    rows = []
+    for label, *values in summary_rows(result):
+        tag = "td" if label else "th"
+        cells = "".join(f"<{tag}>{escape(value)}</{tag}>" for value in values)
+        rows.append(f'<tr><th style="text-align:left">{escape(label)}</th>{cells}</tr>')
+    return f"<table>{''.join(rows)}</table>" + "".join(f"<p>{escape(line)}</p>" for line in cautions(result))
+
+
+def as_html(result: Result) -> str:
+    contents = []
+    for name in ("totals", "regions", "mean", "std", "fields", "incidence", "maps", "parameters"):
+        arrays = list(getattr(result, name).values())
+        if arrays and arrays[0].size:
+            shape = ", ".join(f"{dim}: {size:,}" for dim, size in arrays[0].sizes.items())
+            variables = escape(", ".join(array.name for array in arrays))
+            contents.append(f"<li><code>{name}</code> ({shape}): {variables}</li>")
+    contents.append(f"<li><code>events</code>: {counted(len(result.events), 'row')}</li>")
+    return (
+        f"<div><p><b>Result</b>: {escape(headline(result))}</p>{summary_html(result)}"
+        f"<details><summary>Contents</summary><ul>{''.join(contents)}</ul></details></div>"
+    )

@@ -1,0 +1,27 @@
+"""What `epifem run` leaves in its folder."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from epifem.results.files import PathLike, replacing_files
+from epifem.results.tables import write_csv
+
+if TYPE_CHECKING:
+    from epifem.results.result import Result
+
+# Everything that `write_outputs` replaces, apart from its own files in frames/.
+OUTPUTS = ("result.pvd", "totals.csv", "regions.csv", "overview.png", "report.html")
+
+
+def write_outputs(result: Result, folder: PathLike, title: str = "Simulated epidemic") -> list[Path]:
+    """Write the files named in `OUTPUTS` and return their paths. Without regions, regions.csv has no rows."""
+    folder = Path(folder).expanduser()
+    with replacing_files(folder) as draft:
+        write_csv(result.table(), draft / "totals.csv")
+        write_csv(result.table(by_region=True), draft / "regions.csv")
+    result.to_paraview(folder)
+    result.plot.overview(path=folder / "overview.png")
+    result.to_html(folder / "report.html", title=title)
+    return [folder / name for name in OUTPUTS]

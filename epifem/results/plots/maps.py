@@ -1,0 +1,206 @@
+"""A field in space: maps, profiles along a line, views of a surface and sections of a solid."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.collections import LineCollection, TriMesh
+from matplotlib.ticker import FuncFormatter
+from matplotlib.transforms import offset_copy
+from matplotlib.tri import Triangulation
+
+from epifem.domain.places import to_plane
+from epifem.errors import EpifemError
+from epifem.results.layers import Layer, cell_dimension, main_compartment
+from epifem.results.plots import style
+from epifem.results.plots.curves import format_dates, time_axis
+from epifem.results.plots.sheets import Sheet, cut, inner_point, main_sheet, surface_view
+from epifem.results.plots.style import INK, Picture
+from epifem.results.text import plot_text
+from epifem.results.times import saved_dates, saved_times, time_blocks, time_label
+
+if TYPE_CHECKING:
+    from epifem.domain.domain import Domain
+    from epifem.results.result import Result
+
+
+class Panel:
+    """Axes that show one field after another on the same geometry: a sheet, or else the domain's lines."""
+
+    def __init__(self, ax: Axes, domain: Domain, sheet: Sheet | None, scale: ScalarMappable) -> None:
+        self.ax, self._domain, self._sheet, self._scale = ax, domain, sheet, scale
+        self._drawn: list[Artist] = []
+        style.plain_axes(ax, grid=domain.dim == 1)
+        if domain.dim == 1:
+            low, high = scale.get_clim()
+            log = isinstance(scale.norm, style.LogNorm)
+            ax.set(
+                xlabel="x", xlim=(domain.points.min(), domain.points.max()), yscale="log" if log else "linear"
+            )
+            ax.set_ylim(low, high * 1.3 if log else high + 0.04 * (high - low))
+            ax.yaxis.set_major_formatter(FuncFormatter(style.tick_label))
+            return
+        points = domain.points[:, :2] if sheet is None else sheet.points
+        extent = np.ptp(points, axis=0)
+        # True to scale, a thin layer would be a mere line.
+        flat = not domain.geographic or domain.dim == 3
+        stretched = flat and 0 < extent.min() < extent.max() / 15
+        margin = 0.01 * (extent if stretched else extent.max())
+        (left, bottom), (right, top) = points.min(axis=0) - margin, points.max(axis=0) + margin
+        horizontal, vertical = "xy" if sheet is None else tuple(sheet.axes)
+        ax.set(xlim=(left, right), ylim=(bottom, top), xlabel=horizontal, ylabel=vertical)
+        ax.set_aspect("auto" if stretched else "equal")
+        if sheet is not None:
+            for lines, width, alpha in ((sheet.borders, 0.45, 0.6), (sheet.outline, 0.7, 1)):
+                ax.add_collection(
+                    LineCollection(list(lines), colors=INK, linewidths=width, alpha=alpha, zorder=3)
+                )
+        if domain.geographic and domain.dim == 2:
+            ax.set_axis_off()
+            _scale_bar(ax, right - left)
+
+    def show(self, values: np.ndarray, title: str) -> None:
+        for artist in self._drawn:
+            artist.remove()
+        self._drawn = [self._artist(values)]
+        caption = self._sheet.caption if self._sheet else ""
+        style.set_title(self.ax, ", ".join(part for part in (title, caption) if part))
+
+    def _artist(self, values: np.ndarray) -> Artist:
+        points, cells = self._domain.points, self._domain.cells
+        drawn: Any
+        if self._sheet is not None:
+            drawn = TriMesh(Triangulation(*self._sheet.points.T, self._sheet.triangles), rasterized=True)
+            drawn.set_facecolor(style.colours(self._scale, self._sheet.values(values)))
+        elif self._domain.dim == 1:
+            segments = np.stack([points[cells, 0], values[cells]], axis=-1)
+            drawn = LineCollection(list(segments), colors=style.COLOURS[1], linewidths=1.8, capstyle="round")
+        else:
+            colours = style.colours(self._scale, values[cells].mean(axis=1))
+            drawn = LineCollection(list(points[cells, :2]), colors=colours, linewidths=3, capstyle="round")
+        return self.ax.add_collection(drawn, autolim=False)
+
+
+def _scale_bar(ax: Axes, width: float) -> None:
+    """A round number of km, under the map so that it covers no land."""
+    decade = 10 ** math.floor(math.log10(width / 4))
+    length = decade * max(step for step in (1, 2, 5) if step * decade <= width / 4)
+    under = offset_copy(ax.transAxes, ax.get_figure(), y=-5, units="points")  # type: ignore[arg-type]
+    start = 0.02
+    end = start + length / width
+    ax.plot(
+        [start, end], [0, 0], color=INK, linewidth=1.4, solid_capstyle="butt", transform=under, clip_on=False
+    )
+    ax.text(end + 0.015, 0, f"{length:g} km", transform=under, va="center", fontsize=8.5, color=INK)
+
+
+def scale_for(layer: Layer, indices: Iterable[int], log: bool, cmap: Any = None) -> ScalarMappable:
+    """One colour scale for a layer at several saved times."""
+    low, high, least = np.inf, -np.inf, np.inf
+    for index in indices:
+        values = layer.at(index).astype(float)
+        values = values[np.isfinite(values)]
+        low, high = values.min(initial=low), values.max(initial=high)
+        least = values[values > 0].min(initial=least)
+    if low > high:
+        low = high = 0.0
+    return style.colour_scale(low, high, least, log, cmap)
+
+
+def label(layer: Layer) -> str:
+    return f"{layer.title} ({layer.units})" if layer.units else layer.title
+
+
+def peak_index(result: Result) -> int:
+    """The saved time at which the main compartment's mean is largest."""
+    return int(result.totals[main_compartment(result)].mean("path").to_numpy().argmax())
+
+
+def frame_title(result: Result, layer: Layer, index: int) -> str:
+    return time_label(result, saved_times(result)[index]) if layer.varies else ""
+
+
+def views(domain: Domain, at: Sequence[float] | None = None) -> list[Sheet | None]:
+    """The sheets that together show a domain; None stands for its lines."""
+    if domain.dim == 0:
+        raise EpifemError("A well-mixed domain has no space to draw. Use result.plot.curves().")
+    if cell_dimension(domain) == 1:
+        return [None]
+    if domain.dim == 2:
+        return [main_sheet(domain)]
+    if cell_dimension(domain) == 2:
+        return [surface_view(domain, axis, side) for side in (1, -1) for axis in (2, 1, 0)]
+    point = inner_point(domain) if at is None else to_plane(domain, at).ravel()
+    if point.shape != (3,) or not np.isfinite(point).all():
+        raise EpifemError(f"The slices pass through one point, given as at=(x, y, z); got {at}.")
+    return [cut(domain, axis, point[axis]) for axis in (2, 1, 0)]
+
+
+def one_view(domain: Domain) -> Sheet | None:
+    return main_sheet(domain) if cell_dimension(domain) > 1 else views(domain)[0]
+
+
+def add_legend(
+    panels: Sequence[Panel], domain: Domain, layer: Layer, scale: ScalarMappable, below: bool = False
+) -> None:
+    """The colour bar, or along a line the label of the vertical axis."""
+    axes = [panel.ax for panel in panels]
+    if domain.dim == 1:
+        axes[0].set_ylabel(plot_text(label(layer)), color=INK)
+    else:
+        style.add_colour_bar(axes[0].figure, axes, scale, label(layer), below=below)
+
+
+def panel_grid(
+    domain: Domain, sheets: Sequence[Sheet | None], layer: Layer, scale: ScalarMappable
+) -> tuple[Picture, list[Panel]]:
+    """A figure with one empty panel for each sheet, sized to their shape."""
+    count = len(sheets)
+    columns = count if count <= 4 else math.ceil(count / math.ceil(count / 4))
+    rows = math.ceil(count / columns)
+    shape = max(0.6 if sheet is None else sheet.extent[1] / max(sheet.extent[0], 1e-300) for sheet in sheets)
+    shape = float(np.clip(shape, 0.35, 1.6))
+    width = (5.6 if count == 1 else 3.3) / max(shape, 1) ** 0.7
+    frame = 0.0 if domain.geographic else 0.5
+    figure = Picture(columns * (width + frame) + 1.1, rows * (width * shape + 0.55 + frame))
+    panels = [
+        Panel(figure.add_subplot(rows, columns, i + 1), domain, sheet, scale)
+        for i, sheet in enumerate(sheets)
+    ]
+    add_legend(panels, domain, layer, scale)
+    return figure, panels
+
+
+def draw_spacetime(ax: Axes, result: Result, layer: Layer, log: bool, cmap: Any) -> None:
+    if result.domain.dim != 1:
+        raise EpifemError("A space-time plot needs a 1D domain. Use result.plot.map() or .animation().")
+    if not layer.varies:
+        raise EpifemError(f"{layer.title} does not change in time. Use result.plot.map().")
+    # No picture shows more than a few thousand rows, and the rest need not be in memory.
+    stride = math.ceil(len(saved_times(result)) / 2000)
+    shown = layer.variable.isel(time=slice(None, None, stride))
+    values = np.concatenate([block for _, block in time_blocks(shown)])
+    scale = scale_for(layer, range(0, len(saved_times(result)), stride), log, cmap)
+    x = result.domain.points[:, 0]
+    order = np.argsort(x)
+    # Between two pieces of a line there is nothing to draw.
+    joined = np.isin(
+        order[:-1],
+        result.domain.cells[np.arange(len(result.domain.cells)), x[result.domain.cells].argmin(axis=1)],
+    )
+    for piece in np.split(order, np.flatnonzero(~joined) + 1):
+        colours = style.colours(scale, values[:, piece])
+        ax.pcolormesh(x[piece], time_axis(result)[::stride], colours, shading="nearest", rasterized=True)
+    style.plain_axes(ax, grid=False)
+    ax.set(xlabel="x", xlim=(x.min(), x.max()), ylim=tuple(time_axis(result)[[0, -1]]))
+    if saved_dates(result) is None:
+        ax.set_ylabel("time")
+    else:
+        format_dates(ax.yaxis, 7)
+    style.add_colour_bar(ax.figure, [ax], scale, label(layer))

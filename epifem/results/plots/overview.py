@@ -1,0 +1,49 @@
+"""A run at a glance: where the outbreak is, when it arrived, and the curves."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from epifem.results.layers import Layer, find_layer
+from epifem.results.plots import maps
+from epifem.results.plots.curves import draw_outbreak, outbreak_panels
+from epifem.results.plots.style import Picture
+
+if TYPE_CHECKING:
+    from epifem.results.result import Result
+
+
+def overview(result: Result) -> Picture:
+    domain, panels = result.domain, outbreak_panels(result)
+    if domain.dim == 0:
+        return curves_figure(result)
+    index, main = maps.peak_index(result), find_layer(result, None)
+    shown = [(main, maps.frame_title(result, main, index), needs_log(result, main, index), None)]
+    if "arrival_time" in result.maps and np.isfinite(result.maps["arrival_time"]).any():
+        shown.append((find_layer(result, "arrival_time"), "", False, "viridis"))
+
+    figure = Picture(4.0 * len(shown) + 4.6, 5.2)
+    *columns, side = figure.subfigures(1, len(shown) + 1, width_ratios=[4.0] * len(shown) + [4.6])
+    sheet = maps.one_view(domain)
+    for column, (layer, when, log, cmap) in zip(columns, shown, strict=True):
+        scale = maps.scale_for(layer, [index], log, cmap)
+        panel = maps.Panel(column.add_subplot(), domain, sheet, scale)
+        panel.show(layer.at(index), f"{layer.title}, {when}" if when else layer.title)
+        maps.add_legend([panel], domain, layer, scale, below=True)
+    draw_outbreak(list(side.subplots(panels, 1, squeeze=False).ravel()), result)
+    return figure
+
+
+def curves_figure(result: Result) -> Picture:
+    panels = outbreak_panels(result)
+    figure = Picture(5.0 * panels if panels > 1 else 7, 3.6)
+    draw_outbreak(list(figure.subplots(1, panels, squeeze=False).ravel()), result)
+    return figure
+
+
+def needs_log(result: Result, layer: Layer, index: int) -> bool:
+    """Whether a linear scale would leave nine tenths of the domain in the palest colours, as cities do."""
+    values = layer.at(index)
+    return result.domain.dim > 1 and bool(np.quantile(values, 0.9) < 0.05 * values.max())
