@@ -26,7 +26,7 @@ def apply_pulse(batch: Batch, pulse: Pulse) -> None:
     for node, lane in np.argwhere(wrong)[:1]:
         raise EpifemError(
             f"The intervention {pulse.name!r} would move a density of {amount[node, lane]:.3g} "
-            f"{batch.locate(pulse.time, node, lane)}. Keep amounts zero or more, and fractions between 0 and 1."
+            f"{batch.locate(pulse.time, node, lane)}. Keep amounts zero or more, and fractions in [0, 1]."
         )
     if pulse.source is not None:
         batch.row(pulse.source)[:] -= amount

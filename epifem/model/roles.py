@@ -19,7 +19,9 @@ def roles(model: Model, infected: Iterable[str] | None = None) -> Roles:
     """An infection is a flow into the infected compartments from outside them. All empty if there is none."""
     flows = _expanded_flows(model)
     chosen = set(infected or model.infected or _infer_infected(flows, model.compartments))
-    infections = [flow for flow in flows if flow.target in chosen and flow.source not in chosen]
+    entering = [flow for flow in flows if flow.target in chosen and flow.source not in chosen]
+    # Beside true transmissions, a birth into the infected is shedding or importation, not a new case.
+    infections = [flow for flow in entering if flow.source is not None] or entering
     return Roles(
         infected=tuple(name for name in model.compartments if name in chosen),
         infections=tuple(flow.name for flow in infections),

@@ -39,8 +39,8 @@ class Problem:
     ) -> None:
         if not isinstance(model, Model) or not isinstance(domain, Domain):
             raise EpifemError(
-                f"Expected a Model and then a Domain, not a {type(model).__name__} and a {type(domain).__name__}. "
-                "Wrap a scikit-fem mesh as Domain(mesh)."
+                f"Expected a Model and then a Domain, not a {type(model).__name__} and a "
+                f"{type(domain).__name__}. Wrap a scikit-fem mesh as Domain(mesh)."
             )
         self.model, self.domain, self.settings = model, domain, settings
         self.binder = binder = Binder(model, domain, settings.start_date, varied or {})

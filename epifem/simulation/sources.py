@@ -129,8 +129,8 @@ class _Jumps:
         timed = not expr.names.isdisjoint(inputs.timed)
         if not inputs.is_per_path(expr) and (timed or self.noise.radius != 0):
             raise EpifemError(
-                f"The rate of the {self.label} depends on the place, which needs radius=0 and a rate fixed in "
-                "time. Let the size depend on the place instead."
+                f"The rate of the {self.label} depends on the place, which needs radius=0 and a rate fixed "
+                "in time. Let the size depend on the place instead."
             )
         times = np.linspace(0, t_end, 64) if timed else [0.0]
         rates = np.array([evaluate(expr, inputs.at(time, slice(None))) for time in times])

@@ -32,7 +32,7 @@ class Arrivals:
         self.counts = np.full(self.baseline.shape, -1)
 
     def until(self, ends: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-        """The lane, clock, time and key of each new event up to each lane's end. Keys 0 and 1 under it are used."""
+        """The lane, clock, time and key of each new event up to each lane's end."""
         parameters = (self.baseline, self.excitation, self.decay)
         return _until(self.keys, self.names, *parameters, self.upcoming, self.excess, self.counts, ends)
 
@@ -85,7 +85,7 @@ def integrate_excess(
     times: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    """out[step, clock, lane] is the exact integral of the intensity above its baseline; `level` is carried on.
+    """out[step, clock, lane] is the exact integral of the intensity above its baseline; `level` moves on.
 
     The events of a step are those from bounds[step] to bounds[step + 1].
     """

@@ -40,7 +40,7 @@ class EachNode(Everywhere):
 
 
 class Balls(Everywhere):
-    """Centres fall in a box that reaches one radius past the domain, so the coast is hit as often as inland."""
+    """Centres fall in a box one radius wider than the domain, so the coast is hit as often as inland."""
 
     def __init__(self, points: np.ndarray, radius: float) -> None:
         from scipy.spatial import KDTree

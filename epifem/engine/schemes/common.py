@@ -41,7 +41,7 @@ def finish(program: Program, state: State, amounts: dict[str, Expr]) -> Local:
         total(state.values()),
         None,
         "The state",
-        "The model grows without bound, or the size of its noise is not finite there: check both, or lower dt.",
+        "The model grows without bound, or its noise is not finite there: check both, or lower dt.",
     )
     program.stores |= state
     program.stores |= {amount_row(name): symbol(amount_row(name)) + value for name, value in amounts.items()}

@@ -10,7 +10,7 @@ import numpy as np
 from epifem.engine.program import Program
 from epifem.engine.schemes.common import State, rates_at
 from epifem.engine.system import System
-from epifem.expressions import ONE, ZERO, Expr, call, total
+from epifem.expressions import ONE, ZERO, Expr, call, substitute, total
 
 Amounts = dict[str, Expr]
 
@@ -25,8 +25,12 @@ def first_order(program: Program, system: System, state: State, length: Expr) ->
     for name, value in state.items():
         inflow = total(wanted[flow.name] for flow in system.transitions if flow.target == name)
         outflow = total(wanted[flow.name] for flow in system.transitions if flow.source == name)
-        # Without the net inflow, an empty compartment with a constant outflow could never fill.
-        estimates[name] = value if inflow == ZERO else call("max", value, inflow - outflow)
+        # Estimated by its value alone, an empty compartment with a constant outflow could never fill.
+        leaving = (flow.rate for flow in system.transitions if flow.source == name)
+        constant = length * substitute(total(leaving), state | {name: ZERO})
+        estimates[name] = value
+        if ZERO not in (inflow, constant):
+            estimates[name] = call("max", value, call("min", inflow - outflow, constant))
     return _weighted_step(program, system, state, estimates, wanted)[0], wanted
 
 
