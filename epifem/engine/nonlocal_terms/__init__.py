@@ -1,0 +1,1 @@
+"""Terms that act at a distance: convolution over the mesh, contact and aggregation."""

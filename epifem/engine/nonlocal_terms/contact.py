@@ -1,0 +1,39 @@
+"""Transmission at a distance: the values of conv(kernel, density) that rates use."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from epifem.engine.nonlocal_terms.convolution import Convolution
+from epifem.engine.nonlocal_terms.geometry import Geometry
+from epifem.expressions import Expr
+
+
+class Contact:
+    """Convolves argument `index` with `kernel`, for each of `terms`. It is immutable and shared by threads.
+
+    Unless `signed`, a kernel and an argument that are nowhere negative give such a result, and round-off
+    is not left to seed infection far away. With `signed` the operator is exactly linear.
+    """
+
+    def __init__(
+        self, geometry: Geometry, terms: Sequence[tuple[Expr, int]], tolerance: float | None, signed: bool
+    ) -> None:
+        self._distinct = list(dict.fromkeys(terms))
+        self._places = [self._distinct.index(term) for term in terms]
+        self._signed = signed
+        outputs = [(term,) for term in self._distinct]
+        self.convolution = Convolution(geometry, outputs, tolerance, denoise=not signed)
+        self.bytes = self.convolution.bytes
+
+    def __call__(self, arguments: np.ndarray, out: np.ndarray) -> None:
+        """From `arguments` (arguments, nodes, lanes), fill `out` (terms, nodes, lanes)."""
+        results = self.convolution(arguments)
+        for (expr, index), result in zip(self._distinct, results, strict=True):
+            sign = self.convolution.quadratures[expr].kernel.sign
+            if sign and not self._signed:
+                wrong = result < 0 if sign > 0 else result > 0
+                if wrong.any():
+                    result[wrong & (arguments[index].min(axis=0) >= 0)] = 0
+        for target, place in zip(out, self._places, strict=True):
+            target[...] = results[place]
