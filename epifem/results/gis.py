@@ -95,7 +95,7 @@ def write_geopackage(result: Result, path: PathLike, index: int, crs: Any) -> Pa
         "area": shapely.area(polygons),
         "time": np.full(len(polygons), saved_times(result)[index]),
     }
-    means = {name: array.isel(time=index).mean("path") for name, array in result.regions.items()}
+    means = {name: array.variable.isel(time=index).mean("path") for name, array in result.regions.items()}
     means |= {name: array.mean("path") for name, array in outcomes(result, result.regions).items()}
     for name, values in means.items():
         # SQLite ignores the case of column names.

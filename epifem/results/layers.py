@@ -81,7 +81,7 @@ def layers(result: Result) -> dict[str, Layer]:
 
 def _map_caption(result: Result, name: str) -> tuple[str, str]:
     return {
-        "arrival_time": ("Arrival time", "days" if result.settings.get("start_date") else "time"),
+        "arrival_time": ("Arrival time", "days" if result.settings.get("start_date") else ""),
         "peak_prevalence": ("Peak prevalence", "share of the population"),
         "attack_rate": ("Attack rate", "infections per head"),
         "probability": (f"Probability that prevalence passes {result.settings.get('threshold')}", ""),

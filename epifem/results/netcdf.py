@@ -131,10 +131,11 @@ class _Writer:
 
     def add_column(self, column: pd.Series) -> dict[str, Any]:
         entry: dict[str, Any] = {"dtype": str(column.dtype)}
+        attributes = {}
         if isinstance(column.dtype, np.dtype) and column.dtype.kind in "iufM":
-            values, attributes = column.to_numpy(), {}
+            values = column.to_numpy()
         elif column.dtype.kind in "iuf":
-            values, attributes = column.to_numpy(float, na_value=np.nan), {}
+            values = column.to_numpy(float, na_value=np.nan)
         else:
             categories = pd.Categorical(column)
             entry["labels"] = categories.categories.tolist()
@@ -215,7 +216,7 @@ def _check_format(path: Path, header: Mapping[str, Any]) -> None:
         )
 
 
-def _reopen(path: str, fingerprint: str, mode: Any) -> netCDF4.Dataset:
+def _reopen(path: str, fingerprint: str, mode: Any) -> Any:
     """xarray closes idle files and opens them again by name; by then another run may have taken the name."""
     file = netCDF4.Dataset(path, mode) if Path(path).is_file() else None
     if file is None or getattr(file, "epifem_fingerprint", None) != fingerprint:

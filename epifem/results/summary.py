@@ -41,7 +41,7 @@ def outcomes(result: Result, totals: xr.Dataset) -> dict[str, xr.Variable]:
     def total(names: list[str]) -> xr.Variable:
         return sum((totals[name].variable.astype(float) for name in names[1:]), totals[names[0]].variable)
 
-    measures = {}
+    measures: dict[str, xr.Variable] = {}
     for suffix, group in groups.items():
         infected = total([name for name in found.infected if name in group])
         infections = total([name for name in sources if sources[name] in group])[

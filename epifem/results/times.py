@@ -5,7 +5,7 @@ from __future__ import annotations
 import datetime
 from collections.abc import Iterator
 from numbers import Real
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -48,7 +48,7 @@ def time_index(result: Result, time: Time | None) -> int:
     return index
 
 
-def _model_time(result: Result, time: Time) -> float:
+def _model_time(result: Result, time: Any) -> float:
     if getattr(time, "shape", None) == ():
         time = np.asarray(time)[()]
     if isinstance(time, Real):

@@ -142,4 +142,4 @@ class Plots:
 
 
 def _figure(ax: Axes) -> Figure:
-    return cast(Figure, ax.figure.figure)
+    return ax.figure.figure

@@ -76,7 +76,8 @@ class Panel:
         points, cells = self._domain.points, self._domain.cells
         drawn: Any
         if self._sheet is not None:
-            drawn = TriMesh(Triangulation(*self._sheet.points.T, self._sheet.triangles), rasterized=True)
+            x, y = self._sheet.points.T
+            drawn = TriMesh(Triangulation(x, y, self._sheet.triangles), rasterized=True)
             drawn.set_facecolor(style.colours(self._scale, self._sheet.values(values)))
         elif self._domain.dim == 1:
             segments = np.stack([points[cells, 0], values[cells]], axis=-1)

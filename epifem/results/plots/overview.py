@@ -20,18 +20,23 @@ def overview(result: Result) -> Picture:
     if domain.dim == 0:
         return curves_figure(result)
     index, main = maps.peak_index(result), find_layer(result, None)
-    shown = [(main, maps.frame_title(result, main, index), needs_log(result, main, index), None)]
+    shown: list[tuple[Layer, str, bool, str | None]] = [
+        (main, maps.frame_title(result, main, index), needs_log(result, main, index), None)
+    ]
     if "arrival_time" in result.maps and np.isfinite(result.maps["arrival_time"]).any():
         shown.append((find_layer(result, "arrival_time"), "", False, "viridis"))
 
-    figure = Picture(4.0 * len(shown) + 4.6, 5.2)
-    *columns, side = figure.subfigures(1, len(shown) + 1, width_ratios=[4.0] * len(shown) + [4.6])
     sheet = maps.one_view(domain)
-    for column, (layer, when, log, cmap) in zip(columns, shown, strict=True):
+    wide = sheet is None or sheet.extent[1] < 0.7 * sheet.extent[0]
+    width = 6.4 if wide else 4.0 * len(shown)
+    figure = Picture(width + 4.6, 5.2)
+    left, side = figure.subfigures(1, 2, squeeze=False, width_ratios=[width, 4.6])[0]
+    grid = (len(shown), 1) if wide else (1, len(shown))
+    for place, (layer, when, log, cmap) in enumerate(shown, start=1):
         scale = maps.scale_for(layer, [index], log, cmap)
-        panel = maps.Panel(column.add_subplot(), domain, sheet, scale)
+        panel = maps.Panel(left.add_subplot(*grid, place), domain, sheet, scale)
         panel.show(layer.at(index), f"{layer.title}, {when}" if when else layer.title)
-        maps.add_legend([panel], domain, layer, scale, below=True)
+        maps.add_legend([panel], domain, layer, scale, below=not wide)
     draw_outbreak(list(side.subplots(panels, 1, squeeze=False).ravel()), result)
     return figure
 
