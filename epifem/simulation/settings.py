@@ -45,9 +45,11 @@ class Settings:
             dtype=_precision(self.dtype),
             threshold=require_number(self.threshold, "threshold", above=0),
         )
-        for name in ("dt", "save_every", "tolerance"):
+        for name in ("dt", "save_every"):
             if getattr(self, name) is not None:
                 settle(self, **{name: require_number(getattr(self, name), name, above=0)})
+        if self.tolerance is not None:
+            settle(self, tolerance=require_number(self.tolerance, "tolerance", least=0))
         if self.threshold > 1:
             raise EpifemError(
                 f"threshold is {self.threshold:g}, but it is the share infected: give at most 1."

@@ -50,7 +50,7 @@ def simulate(
     scheme: "default", "second_order", "euler_maruyama" or "milstein".
     dtype: "float32" is about twice as fast. Totals are summed in float64 either way.
     threshold: the share infected at which the epidemic counts as having arrived at a place, for the maps.
-    tolerance: the relative accuracy asked of fast convolutions.
+    tolerance: the relative accuracy asked of fast convolutions; 0 asks for the direct sum.
     store: a folder that frames stream to, and that ends up holding result.nc. `resume` continues the run in
         it, and `force` replaces it.
     client: a dask.distributed client, to spread the paths over its workers.

@@ -30,6 +30,7 @@ def choose_save_every(t_end: float, dt: float | None) -> float:
 def choose_dt(system: System, t_end: float, save_every: float) -> float:
     """`save_every` halved until the fastest rate is resolved. Halved steps follow the same Brownian paths."""
     fastest = max(_Pilot(system).fastest_rate(t_end), _pace_of_coefficients(system, t_end))
+    fastest = max(fastest, _pace_of_aggregation(system))
     wanted = min(t_end / _FEWEST_STEPS, _RATE_TIMES_STEP / fastest if fastest else math.inf)
     if wanted < t_end / _MOST_STEPS:
         warn(
@@ -39,6 +40,15 @@ def choose_dt(system: System, t_end: float, save_every: float) -> float:
         wanted = t_end / _MOST_STEPS
     interval = min(save_every, t_end)
     return interval / 2 ** max(0, math.ceil(math.log2(interval / wanted) - 1e-9))
+
+
+def _pace_of_aggregation(system: System) -> float:
+    """Aggregation takes its own substeps, so the step need only resolve its interplay with other terms."""
+    if not system.aggregation or not (system.diffusion or system.transitions):
+        return 0.0
+    values = system.inputs.at(0.0)
+    start = [np.broadcast_to(evaluate(expr, values), (system.nodes, 1)) for expr in system.initial]
+    return system.aggregation.compression_rate(np.array(start)) / 4
 
 
 def _pace_of_coefficients(system: System, t_end: float) -> float:

@@ -117,7 +117,7 @@ class Convolution:
 
 
 def direct_sum(quadrature: Quadrature, masses: np.ndarray, nodes: np.ndarray | None = None) -> np.ndarray:
-    """The reference, at `nodes` or everywhere, with no stored matrix. `masses` is (nodes,) or (nodes, paths)."""
+    """The reference, at `nodes` or everywhere. `masses` is (nodes,) or (nodes, paths)."""
     count = len(masses)
     paths = np.ascontiguousarray(masses.reshape(count, -1).T)
     found = []
@@ -140,6 +140,6 @@ def _require_memory(kernel: Kernel, pairs: float) -> None:
     needed, free = 24 * pairs, psutil.virtual_memory().available  # twice 12 bytes a pair while it is built
     if needed > free:
         raise EpifemError(
-            f"The kernel {kernel.expr} needs about {needed / 1e9:.1f} GB on this mesh, and {free / 1e9:.1f} GB "
-            "are free. Use a kernel without a jump, a larger tolerance, or a coarser or less graded mesh."
+            f"The kernel {kernel.expr} needs about {needed / 1e9:.1f} GB on this mesh, and {free / 1e9:.1f} "
+            "GB are free. Use a kernel without a jump, a larger tolerance, or a coarser or less graded mesh."
         )

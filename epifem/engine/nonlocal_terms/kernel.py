@@ -117,5 +117,5 @@ class Kernel:
     def _refuse_infinite(self, distance: float) -> NoReturn:
         raise EpifemError(
             f"The kernel {self.expr} is not finite at a distance of {distance:.4g}. Only r = 0 may be "
-            "singular: check for a division by zero, an overflow, or a root or logarithm of a negative number."
+            "singular: check for a division by zero, an overflow, or the root of a negative number."
         )

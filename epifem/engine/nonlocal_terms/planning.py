@@ -85,4 +85,4 @@ def _allowed_errors(quadrature: Quadrature, tolerance: float | None) -> tuple[fl
     if apart[-1] >= apart.max():  # it grows without bound: its far values must not excuse errors nearby
         height = np.clip(kernel.variation(16 * np.median(geometry.spacing)), 1e-6 * height, height)
     sums = [(np.abs(quadrature.rows(node[None])) * geometry.weights).sum() for node in geometry.sample[::20]]
-    return tolerance * height, tolerance * max(sums)
+    return tolerance * height, tolerance * max(sums) / 2

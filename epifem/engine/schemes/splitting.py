@@ -15,24 +15,26 @@ from epifem.expressions import Expr, call
 
 def default(system: System, dtype: np.dtype) -> list[Stage]:
     """The second-order local step, then backward-Euler movement. Strong order 1 where the noise commutes."""
-    aggregation: list[Stage] = [Aggregate()] if system.aggregation else []
-    diffusion: list[Stage] = [Diffuse()] if system.diffusion else []
-    return _local(system, dtype, STEP, noisy=True) + aggregation + diffusion
+    return _local(system, dtype, STEP, noisy=True) + _movement(system, second_order=False)
 
 
 def second_order(system: System, dtype: np.dtype) -> list[Stage]:
     """Strang splitting around a second-order, L-stable movement step: second order without noise."""
     if not system.diffusion and not system.aggregation:
         return default(system, dtype)
-    movement: list[Stage] = [Aggregate()]
-    if system.diffusion:
-        aggregation: list[Stage] = [Aggregate(0.5)] if system.aggregation else []
-        movement = [*aggregation, Diffuse(second_order=True), *aggregation]
     return (
         _local(system, dtype, 0.5 * STEP, noisy=True)
-        + movement
+        + _movement(system, second_order=True)
         + _local(system, dtype, 0.5 * STEP, noisy=False)
     )
+
+
+def _movement(system: System, second_order: bool) -> list[Stage]:
+    """Aggregation goes on both sides of diffusion, or their balance would be off in proportion to dt."""
+    if not system.diffusion:
+        return [Aggregate()] if system.aggregation else []
+    half: list[Stage] = [Aggregate(0.5)] if system.aggregation else []
+    return [*half, Diffuse(second_order=second_order), *half]
 
 
 def _local(system: System, dtype: np.dtype, length: Expr, *, noisy: bool) -> list[Stage]:
