@@ -39,7 +39,10 @@ def couplings(points: np.ndarray, cells: np.ndarray, tensors: np.ndarray | None 
     mesh = skfem_mesh(corners.reshape(-1, rank), np.arange(count * vertices).reshape(count, vertices))
     # P1 gradients are constant in a cell, so its centroid is an exact quadrature rule.
     centroid = np.full((rank, 1), 1 / vertices), np.array([1 / np.prod(np.arange(1, vertices))])
-    basis = skfem.CellBasis(mesh, mesh.elem(), quadrature=centroid, disable_doflocs=True)
+    # The mesh's own mapping would form a reference cycle with it, and each chunk would outlive its use.
+    basis = skfem.CellBasis(
+        mesh, mesh.elem(), skfem.MappingAffine(mesh), quadrature=centroid, disable_doflocs=True
+    )
     if tensors is None:
         form = skfem.BilinearForm(lambda u, v, _: dot(grad(u), grad(v)))
     else:

@@ -7,11 +7,13 @@ import re
 import tempfile
 from pathlib import Path
 from typing import Any
-from urllib.parse import unquote
+
+import numpy as np
 
 from epifem.domain.msh import read_msh
 from epifem.domain.objects import from_meshio, from_object
 from epifem.domain.repair import RawMesh
+from epifem.domain.simplices import edge_lengths
 from epifem.domain.ugrid import DESCRIPTION
 from epifem.errors import EpifemError, warn
 from epifem.geo.text import read_text
@@ -61,23 +63,29 @@ def read_foreign(path: Path) -> RawMesh:
         )
     if suffix in _VTK_XML:
         return _through_vtk(path)
-    content = path.read_bytes()
+    content = original = path.read_bytes()
     with tempfile.TemporaryDirectory() as folder, contextlib.redirect_stderr(io.StringIO()) as complaints:
         plain = _plain(path, content)
         if plain is not None:
             content, path = plain, Path(folder, path.name)
             path.write_bytes(content)
-        if re.search(rb"^\s*\$MeshFormat", content[:100_000], re.MULTILINE):
+        if re.search(rb"^[ \t]*\$MeshFormat", content[:100_000], re.MULTILINE):
             return read_msh(content, Path(folder))
-        if suffix == ".vtk" and re.search(rb"DATASET\s+POLYDATA", content[:1000], re.IGNORECASE):
-            return _through_vtk(path)
-        raw = _through_meshio(path, content)
-        complaint = " ".join(complaints.getvalue().split())
-        if suffix == ".vtk" and "cannot handle" in complaint:
-            return _through_vtk(path)
-    if complaint:
+        raw = _through_vtk(path) if suffix == ".vtk" else _through_meshio(path, content)
+    if complaint := " ".join(complaints.getvalue().split()):
         warn(f"meshio says of {path.name}: {complaint}")
+    if plain is not None and original[-1:].isdigit() and _last_cell_strays(raw):
+        raise EOFError("its last line has no line break, and its last cell reaches far across the mesh")
     return raw
+
+
+def _last_cell_strays(raw: RawMesh) -> bool:
+    """A file cut inside its last number still parses, as a cell with one distant node."""
+    cells = raw.blocks[-1][1]
+    around = cells[:-1][np.isin(cells[:-1], cells[-1, :-1]).any(axis=1)]
+    if not around.size or cells.shape[1] < 2:
+        return False
+    return edge_lengths(raw.points, cells[-1:]).max() > 2 * edge_lengths(raw.points, around).max()
 
 
 def _plain(path: Path, content: bytes) -> bytes | None:
@@ -137,17 +145,20 @@ def _through_meshio(path: Path, content: bytes) -> RawMesh:
         ):
             mesh = reader(file)
     else:
-        mesh = reader(str(path))
+        with np.errstate(over="ignore"):  # the STL reader first tries to take text for a count
+            mesh = reader(str(path))
     raw = from_meshio(mesh)
-    if kind == "vtk":
-        raw.point_data = {unquote(name): values for name, values in raw.point_data.items()}
+    if kind == "ply" and (faces := re.search(rb"element face (\d+)", content)):
+        count = sum(len(cells) for _, cells in raw.blocks)
+        if count != int(faces[1]):
+            raise EOFError(f"it holds {count:,} of its {int(faces[1]):,} faces")
     if kind == "xdmf" and (found := re.search(rf"<\?{DESCRIPTION} (.*?)\?>".encode(), content)):
         raw.description = found[1]
     return raw
 
 
 def _through_vtk(path: Path) -> RawMesh:
-    """VTK knows every cell type, but reports a damaged file only in its log."""
+    """meshio skips the cell types it does not know. VTK knows all, but only logs that a file is damaged."""
     import pyvista
 
     if path.suffix.lower() in _VTK_XML:

@@ -79,7 +79,7 @@ def evaluate_function(domain: Domain, function: Callable) -> np.ndarray:
                 raise ValueError("it returned complex numbers")
             if result.shape not in ((count,), (1, count), (count, 1)):
                 raise ValueError(f"it returned shape {result.shape} for {count:,} points")
-            return result.astype(np.float64).filled(np.nan).ravel()[:nodes]
+            return np.ma.filled(result.astype(np.float64), np.nan).ravel()[:nodes]
         except EpifemError:
             raise
         except Exception as fault:

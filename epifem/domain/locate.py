@@ -127,7 +127,8 @@ class Locator:
             shares = _barycentric(self.points[self.cells[cells]], points[which])
             inside = np.flatnonzero(shares.min(axis=1) >= -_ROUNDING)
             inside = inside[np.unique(which[inside], return_index=True)[1]]
-            which, shares = which[inside], shares[inside].clip(0)
+            # Dropping what is only rounding makes a node's own place give exactly its value.
+            which, shares = which[inside], np.where(shares[inside] > 1e-14, shares[inside], 0)
             found.nodes[which] = self.cells[cells[inside]]
             found.shares[which] = shares / shares.sum(axis=1, keepdims=True)
             found.distance[which] = 0

@@ -81,8 +81,8 @@ def _entities(numbers: _Numbers, version: str) -> dict[tuple[int, int], list[int
 def _node_tags(body: bytes, binary: bool, size_bytes: int, version: str) -> np.ndarray:
     """The tag of each node, in the order of the file."""
     if version.startswith("2"):
-        count, _, body = body.lstrip().partition(b"\n")
-        return _Numbers(body, binary, size_bytes).rows(int(count), ("int", 1), ("real", 3))[0].ravel()
+        heading, _, body = body.lstrip().partition(b"\n")
+        return _Numbers(body, binary, size_bytes).rows(int(heading), ("int", 1), ("real", 3))[0].ravel()
     numbers, tags = _Numbers(body, binary, size_bytes), []
     for _ in range(numbers.integers("size", 2 if version == "4.0" else 4)[0]):
         numbers.integers("int", 3)

@@ -35,8 +35,8 @@ def read(source: Any) -> Parts:
     except Exception as fault:  # each reader fails in its own way
         reason = f"{fault} is missing" if isinstance(fault, KeyError) else str(fault) or type(fault).__name__
         raise EpifemError(
-            f"Cannot read the mesh in {path}: {reason[:300].rstrip('.')}. The file may be cut short, damaged or "
-            "in another format than its suffix says. Export it again."
+            f"Cannot read the mesh in {path}: {reason[:300].rstrip('.')}. The file may be cut short, "
+            "damaged or in another format than its suffix says. Export it again."
         ) from fault
     try:
         return _finish(raw)

@@ -36,7 +36,7 @@ def as_numbers(value: Any) -> np.ndarray:
     try:
         array = np.ma.asarray(value)
         if value is not None and array.dtype.kind in "biufO":
-            return np.array(array.astype(np.float64).filled(np.nan))
+            return np.array(np.ma.filled(array.astype(np.float64), np.nan))
     except (TypeError, ValueError, OverflowError):
         pass
     raise EpifemError(
