@@ -8,14 +8,14 @@ import numpy as np
 from epifem.engine.movement.dissection import Dissection
 from epifem.engine.movement.factor import Factor, balanced_reciprocals, factorise, padded
 from epifem.engine.movement.graph import System, require_solvable
-from epifem.engine.movement.lanes import PANEL, kernel_view, vector_lanes
+from epifem.engine.movement.lanes import PANEL, kernel_view, widest_lanes
 from epifem.engine.movement.scratch import Scratch
 from epifem.engine.movement.substitution import assign_slots, backward, forward
 
 # Couplings below this fraction of the masses they join are dropped from the factor.
 DROP_TOLERANCE = {"float64": 1e-13, "float32": 1e-8}
-# Entries times vectors from which a second thread saves more than waking it costs.
-_WORTH_SHARING = 500_000
+# Multiplications times vectors from which a second thread saves more than waking it costs.
+_WORTH_SHARING = 1_000_000
 
 
 class DirectSolver:
@@ -59,12 +59,12 @@ class DirectSolver:
         return slots.astype(np.uint16 if height <= 2**16 else np.uint32), height
 
     def solve(self, u: np.ndarray, scratch: Scratch) -> None:
-        width, count = vector_lanes(u), len(self._parts)
+        width, count = widest_lanes(u), len(self._parts)
         vectors, height = u.shape[1] // width, self._height
         fronts = scratch.array("fronts", count, vectors, height, width)
-        state = kernel_view(u)
-        views = [kernel_view(front.reshape(-1, width)) for front in fronts]
-        threads = self._threads if self.multiplications * vectors >= 2 * _WORTH_SHARING else 1
+        state = kernel_view(u, width)
+        views = [kernel_view(front.reshape(-1, width), width) for front in fronts]
+        threads = self._threads if self.multiplications * vectors >= _WORTH_SHARING else 1
 
         def down(part: int, panels: tuple[int, int]) -> None:
             forward(state, views[part], height, *panels, self._factor, self._weights)

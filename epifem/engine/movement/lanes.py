@@ -1,13 +1,14 @@
 """Unchecked memory access that lets one kernel serve many paths and a single path.
 
-A two-dimensional array is read a whole vector at a time, a one-dimensional array a number at a time.
-Either way the result takes the operations of `simd`. Offsets count elements.
+numba specialises a kernel on the number of axes of its arrays, so that number tells how many lanes are
+read at once: see `kernel_view`. The lanes take the operations of `simd`. Offsets count elements.
 """
 
+from functools import cache
 from typing import Any
 
 import numpy as np
-from llvmlite import ir
+from llvmlite import binding, ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, register_model
@@ -16,25 +17,33 @@ from epifem.engine.simd import VECTOR_BYTES, Vector, as_vector
 
 # Columns of the factor that share one list of rows. The kernels are written out for this number.
 PANEL = 4
+# Compartments of a single path that are solved together when they share an operator.
+BUNDLE = 4
 
 
-class _Short(Vector):
+class _Lanes(Vector):
     def __init__(self, dtype: types.Float, count: int) -> None:
         self.dtype = dtype
         self.count = count
-        types.Type.__init__(self, f"Short({dtype}, {count})")
+        types.Type.__init__(self, f"Lanes({dtype}, {count})")
 
 
-@register_model(_Short)
-class _ShortModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, kind: _Short) -> None:
+@register_model(_Lanes)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: _Lanes) -> None:
         element = manager.lookup(kind.dtype).get_value_type()
         super().__init__(manager, kind, ir.VectorType(element, kind.count))
 
 
-def kernel_view(array: np.ndarray) -> np.ndarray:
-    """An array of shape (rows, lanes) as the kernels take it."""
-    return array[:, 0] if array.shape[1] == 1 else array
+def _widths(itemsize: int) -> tuple[int, ...]:
+    """Lanes at once, for arrays of one to four axes: a path, a vector, two vectors, a bundle."""
+    return 1, VECTOR_BYTES // itemsize, 2 * VECTOR_BYTES // itemsize, BUNDLE
+
+
+def kernel_view(array: np.ndarray, width: int | None = None) -> np.ndarray:
+    """An array of shape (rows, lanes), shaped so that kernels read `width` lanes at once."""
+    axes = 1 + _widths(array.itemsize).index(width or vector_lanes(array))
+    return array[:, 0] if axes == 1 else array.reshape(array.shape + (1,) * (axes - 2))
 
 
 def vector_lanes(u: np.ndarray) -> int:
@@ -42,8 +51,22 @@ def vector_lanes(u: np.ndarray) -> int:
     return min(u.shape[1], VECTOR_BYTES // u.itemsize)
 
 
+def widest_lanes(u: np.ndarray) -> int:
+    """Two vectors where the registers can hold a panel of them, or else one. The results are the same."""
+    pair = 2 * VECTOR_BYTES // u.itemsize
+    return pair if u.shape[1] % pair == 0 and _has_wide_registers() else vector_lanes(u)
+
+
+@cache
+def _has_wide_registers() -> bool:
+    try:
+        return bool(binding.get_host_cpu_features().get("avx512f"))
+    except RuntimeError:  # LLVM cannot tell on some systems
+        return False
+
+
 def _kind(array: Any) -> Vector:
-    return _Short(array.dtype, 1) if array.ndim == 1 else Vector(array.dtype)
+    return _Lanes(array.dtype, _widths(array.dtype.bitwidth // 8)[array.ndim - 1])
 
 
 def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
@@ -69,7 +92,7 @@ def get(typing: Any, array: Any, offset: Any) -> Any:
 @intrinsic
 def get_panel(typing: Any, array: Any, offset: Any) -> Any:
     """One row of a panel."""
-    kind = _Short(array.dtype, PANEL)
+    kind = _Lanes(array.dtype, PANEL)
     return kind(array, offset), _loader(kind)
 
 

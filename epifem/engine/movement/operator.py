@@ -1,16 +1,17 @@
 """One movement step: one or two implicit solves, then the repair of undershoots."""
 
+from collections.abc import Sequence
 from math import sqrt
 from typing import Protocol
 
 import numpy as np
 
 from epifem.engine.jit import jit
-from epifem.engine.movement.lanes import get, kernel_view, put, span
+from epifem.engine.movement.lanes import BUNDLE, get, kernel_view, put, span
 from epifem.engine.movement.pieces import Pieces
 from epifem.engine.movement.repair import repair
 from epifem.engine.movement.scratch import Scratch
-from epifem.engine.simd import fma
+from epifem.engine.simd import VECTOR_BYTES, fma
 
 # The fraction of the step that both stages of the L-stable, second-order SDIRK2 method solve for.
 STAGE = 1 - sqrt(0.5)
@@ -43,14 +44,40 @@ class MovementOperator:
 
     def apply(self, u: np.ndarray, scratch: Scratch) -> None:
         """Advance `u`, of shape (nodes, lanes) and numbered by the plan, in place."""
+        self._check(u, scratch)
+        self._advance(u, scratch)
+
+    def apply_each(self, states: Sequence[np.ndarray], scratch: Scratch) -> None:
+        """`apply` to several states, with the same results.
+
+        A single path waits on memory, so its compartments are bundled and share one reading of the factor.
+        """
+        for u in states:
+            self._check(u, scratch)
+        single = [u for u in states if u.shape[1] == 1]
+        while len(single) > 1:
+            members, single = single[:BUNDLE], single[BUNDLE:]
+            # Spare lanes repeat a member, and so write back the same values.
+            columns = tuple(members[k % len(members)][:, 0] for k in range(BUNDLE))
+            bundle = scratch.array("bundle", len(members[0]), BUNDLE)
+            _interleave(columns, bundle, False)
+            self._advance(bundle, scratch)
+            _interleave(columns, bundle, True)
+        for u in single + [u for u in states if u.shape[1] > 1]:
+            self._advance(u, scratch)
+
+    def _check(self, u: np.ndarray, scratch: Scratch) -> None:
+        """The kernels check no bounds."""
         weights = self._pieces.weights
         if not (
-            u.shape == scratch.shape
-            and len(u) == len(weights)
-            and u.dtype == scratch.dtype == weights.dtype
+            len(u) == len(weights) == scratch.nodes
+            and u.dtype == weights.dtype == scratch.dtype
+            and (u.shape[1] == 1 or u.shape[1] * u.itemsize % VECTOR_BYTES == 0)
             and u.flags.c_contiguous
-        ):  # the kernels check no bounds
-            raise ValueError("the state must be contiguous and match its operator and its scratch")
+        ):
+            raise ValueError("a state must be contiguous, one lane or whole vectors, and match its operator")
+
+    def _advance(self, u: np.ndarray, scratch: Scratch) -> None:
         if self.solver is None:
             return
         if self._second_order:
@@ -68,3 +95,24 @@ class MovementOperator:
 def _second_stage(u: np.ndarray, start: np.ndarray) -> None:
     for at in range(0, u.size, span(u)):
         put(u, at, fma((1 - STAGE) / STAGE, get(u, at) - get(start, at), get(start, at)))
+
+
+@jit
+def _interleave(columns: tuple, bundle: np.ndarray, back: bool) -> None:
+    a, b, c, d = columns
+    if back:
+        for node in range(len(bundle)):
+            a[node], b[node], c[node], d[node] = (
+                bundle[node, 0],
+                bundle[node, 1],
+                bundle[node, 2],
+                bundle[node, 3],
+            )
+    else:
+        for node in range(len(bundle)):
+            bundle[node, 0], bundle[node, 1], bundle[node, 2], bundle[node, 3] = (
+                a[node],
+                b[node],
+                c[node],
+                d[node],
+            )

@@ -64,7 +64,7 @@ class MovementPlan:
         """Working memory for one thread, good for every operator of this plan."""
         if lanes < 1 or (lanes > 1 and lanes % width(dtype)):
             raise ValueError(f"lanes must be 1 or a multiple of {width(dtype)}, not {lanes}")
-        return Scratch(len(self.order), lanes, dtype)
+        return Scratch(len(self.order), dtype)
 
     def operator(
         self,

@@ -13,8 +13,8 @@ from epifem.engine.simd import aligned_zeros, flush_subnormals
 class Scratch:
     """Arrays are made on first use, so that a run pays only for the methods it needs."""
 
-    def __init__(self, nodes: int, lanes: int, dtype: DTypeLike) -> None:
-        self.shape = (nodes, lanes)
+    def __init__(self, nodes: int, dtype: DTypeLike) -> None:
+        self.nodes = nodes
         self.dtype = np.dtype(dtype)
         # A solver marks each panel of nodes in which some lane is negative, for the repair.
         self.undershoots = np.zeros(-(-nodes // PANEL), np.bool_)

@@ -14,7 +14,7 @@ from epifem.engine.simd import any_lane, fma
 from epifem.engine.simd_math import minimum
 
 # Vectors that use a panel while it is in cache. More would push their fronts out.
-_GROUP = 4
+_GROUP = 2
 # How far ahead the factor is requested, in entries.
 _AHEAD = 512
 
