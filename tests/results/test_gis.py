@@ -1,0 +1,102 @@
+import geopandas
+import numpy as np
+import pytest
+import rasterio
+import rasterio.warp
+import shapely
+from matplotlib.tri import LinearTriInterpolator, Triangulation
+
+import epifem as ef
+from epifem.domain.places import to_places
+from epifem.results.pixels import Pixels
+
+
+def coordinates_as_fields(made_up, domain):
+    lon, lat = to_places(domain, domain.points).T
+    return made_up(domain.with_fields(lon=lon % 360, lat=lat))
+
+
+def assert_pixels_know_their_place(path):
+    with rasterio.open(path) as raster:
+        lon, lat = raster.read([1, 2])
+        rows, columns = np.nonzero(np.isfinite(lon))
+        x, y = rasterio.warp.transform(raster.crs, "EPSG:4326", *raster.xy(rows, columns))
+    assert len(rows) > lon.size / 2
+    # Half a pixel is at least 0.002 degrees.
+    np.testing.assert_allclose(
+        [np.mod(x, 360), y], [lon[rows, columns], lat[rows, columns]], atol=2e-4, rtol=0
+    )
+
+
+@pytest.mark.parametrize("crs", [None, "EPSG:4326", 32630])
+def test_every_pixel_lands_in_its_place(made_up, domain, crs, tmp_path):
+    result = coordinates_as_fields(made_up, domain("map"))
+    assert_pixels_know_their_place(result.to_geotiff(tmp_path / "map.tif", ["lon", "lat"], crs=crs))
+
+
+def test_a_map_across_the_antimeridian_stays_in_one_piece(made_up, tmp_path):
+    halves = shapely.MultiPolygon([shapely.box(179, 50, 180, 52), shapely.box(-180, 50, -179, 52)])
+    result = coordinates_as_fields(made_up, ef.Domain.from_boundary(halves, size=8, crs=4326))
+    assert_pixels_know_their_place(result.to_geotiff(tmp_path / "map.tif", ["lon", "lat"], crs=4326))
+
+
+def test_pixels_sum_to_the_total_and_regions_are_not_blended(made_up, domain, tmp_path):
+    result = made_up(domain("map"))
+    with rasterio.open(result.to_geotiff(tmp_path / "map.tif", time=0.1, size=0.25)) as raster:
+        assert raster.descriptions == ("S", "I", "R", "arrival_time")
+        # Along each side the pixels miss the outline by at most 0.125 km in 110.
+        assert np.nansum(raster.read(2)) * 0.25**2 == pytest.approx(result.totals.I[:, 1].mean(), rel=3e-3)
+    with rasterio.open(result.to_geotiff(tmp_path / "map.tif", "region")) as raster:
+        assert set(raster.read(1, masked=True).compressed()) == {0, 1, 2}
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_pixels_agree_with_matplotlibs_interpolation(seed):
+    random = np.random.default_rng(seed)
+    points, values = random.normal(size=(60, 2)) * [3, 1], random.normal(size=60)
+    triangulation = Triangulation(*points.T)
+    pixels = Pixels(points, random.permuted(triangulation.triangles, axis=1), random.uniform(0.05, 0.5))
+    rows, columns = np.indices((pixels.height, pixels.width)) + 0.5
+    expected = LinearTriInterpolator(triangulation, values)(
+        pixels.left + columns * pixels.size, pixels.top - rows * pixels.size
+    )
+    np.testing.assert_allclose(pixels.image(values), expected.filled(np.nan), atol=1e-9)
+
+
+@pytest.mark.parametrize("crs", [None, 4326])
+def test_regions_land_in_place_with_their_numbers(made_up, domain, crs, tmp_path):
+    result = made_up(domain("map"))
+    regions = geopandas.read_file(result.to_geopackage(tmp_path / "regions.gpkg", time=0.1, crs=crs))
+    assert tuple(regions["region"]) == result.domain.regions
+    assert regions.is_valid.all()
+    for index, place in enumerate([(-5.8, 7.3), (-4.5, 6.5), (-5.4, 6.6)]):
+        assert list(regions.to_crs(4326).contains(shapely.Point(place))) == [i == index for i in range(3)]
+    areas = np.bincount(result.domain.node_regions, result.domain.weights)
+    np.testing.assert_allclose(regions["area"], areas, rtol=1e-9)
+    np.testing.assert_allclose(regions.to_crs("EPSG:6933").area / 1e6, areas, rtol=1e-4)
+    np.testing.assert_allclose(regions["I"], result.regions.I[:, 1].mean("path"))
+    people = (result.regions.S + result.regions.I + result.regions.R)[:, 0]
+    np.testing.assert_allclose(
+        regions["attack_rate"], (result.regions.infection.sum("time") / people).mean("path")
+    )
+
+
+def test_columns_that_sqlite_would_confuse_are_kept_apart(made_up, domain, tmp_path):
+    result = made_up(domain("map"), model=ef.Model(["S", "s", "fid", "area", "geometry"]))
+    regions = geopandas.read_file(result.to_geopackage(tmp_path / "regions.gpkg"))
+    for column in ("S", "s_", "fid_", "area_", "geometry_"):
+        np.testing.assert_allclose(regions[column], result.regions[column.rstrip("_")][:, -1].mean("path"))
+
+
+def test_refusals_name_the_cause(made_up, domain, tmp_path):
+    with pytest.raises(ef.EpifemError, match="no place on the Earth"):
+        made_up(domain("solid")).to_geotiff(tmp_path / "map.tif")
+    for arguments, message in (
+        ({"size": 1e-4}, "pixel size"),
+        ({"size": 1000}, "pixel size"),
+        ({"crs": "mercator?"}, "EPSG:4326"),
+        ({"names": "arrival"}, "Did you mean 'arrival_time'"),
+    ):
+        with pytest.raises(ef.EpifemError, match=message):
+            made_up(domain("map")).to_geotiff(tmp_path / "map.tif", **arguments)
+    assert not list(tmp_path.iterdir())
