@@ -40,7 +40,8 @@ _BLANKS = {
 
 def _number_pattern(decimal: str, group: str) -> re.Pattern[str]:
     # Groups of three, or the lakhs and crores of South Asia.
-    grouped = rf"[1-9]\d{{0,2}}(?P<g>[{group} '’])\d{{3}}(?:(?P=g)\d{{3}})*|[1-9]\d?(?:[{group}]\d\d)+[{group}]\d{{3}}"
+    thousands = rf"[1-9]\d{{0,2}}(?P<g>[{group} '’])\d{{3}}(?:(?P=g)\d{{3}})*"
+    grouped = rf"{thousands}|[1-9]\d?(?:[{group}]\d\d)+[{group}]\d{{3}}"
     return re.compile(rf"[+-]?(?:(?:\d+|{grouped})(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:[eE][+-]?\d+)?")
 
 
@@ -127,6 +128,16 @@ def _not_numbers(cells: Sequence[object], place: Place, readings: dict[str, list
 _DAY_AND_MONTH = re.compile(r"(\d{1,2}) ?[-/.] ?(\d{1,2}) ?[-/.] ?(\d{4}|\d{2})(?!\d)(.*)")
 
 
+def is_words(cell: object) -> bool:
+    return bool(re.search(r"[^\W\d]{2}", str(cell))) and _date(cell, True, None) is None
+
+
+def looks_like_date(cell: object) -> bool:
+    """Whether a cell is no number, or is one of the form 20200224."""
+    is_compact = re.fullmatch(r"(19|20)\d\d[01]\d[0-3]\d", str(cell))
+    return bool(is_compact) or all(_number(cell, mark) is None for mark in ".,")
+
+
 def parse_dates(cells: Sequence[object], place: Place, date_format: str | None) -> np.ndarray:
     """A column as datetime64[s], NaT where blank. Times are kept as written, without their zone."""
     rows = {cell: row for row, cell in reversed(list(enumerate(cells))) if not is_blank(cell)}
@@ -134,6 +145,11 @@ def parse_dates(cells: Sequence[object], place: Place, date_format: str | None) 
     complete = [reading for reading in readings if None not in reading.values()]
     if not complete:
         failed = min(([rows[c] for c in rows if reading[c] is None] for reading in readings), key=len)
+        if re.fullmatch(r"\d{5}(\.\d*)?", str(cells[min(failed)])):
+            raise EpifemError(
+                f"{place(min(failed))}: {cells[min(failed)]} is not a date. If it is a spreadsheet's day number, "
+                "format the column as dates, or give date_format='excel'."
+            )
         form = f"of the form {date_format!r}" if date_format else "like the others in its column"
         raise EpifemError(
             f"{place(min(failed))}: {str(cells[min(failed)])!r} is not a date {form}. Write dates as "
@@ -169,6 +185,8 @@ def _date(cell: object, day_first: bool, date_format: str | None) -> dt.datetime
 def _written_date(text: str, day_first: bool, date_format: str | None) -> dt.datetime:
     from dateutil import parser
 
+    if date_format == "excel":
+        return dt.datetime(1899, 12, 30) + dt.timedelta(seconds=round(86400 * float(text.replace(",", "."))))
     if date_format:
         try:
             return dt.datetime.strptime(text, date_format)

@@ -1,6 +1,7 @@
 """Tables as people save them: find the header, pick the columns, and name the cell when one is wrong."""
 
 import itertools
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -43,6 +44,11 @@ class Rows:
         rows = [row for row, kept in enumerate(keep) if kept]
         return replace(self, lines=[self.lines[i] for i in rows], content=[self.content[i] for i in rows])
 
+    def without_notes(self) -> "Rows":
+        """Without footnotes and subheadings: rows whose only cell holds words."""
+        filled = ([each for each in row if each is not None] for row in self.content)
+        return self.select(len(row) > 1 or not cells.is_words(row[0]) for row in filled)
+
     def texts(self, column: Column) -> list[str]:
         """A column as text, "" where it is empty."""
         return ["" if each is None else str(each) for each in self._cells(column)]
@@ -65,6 +71,20 @@ class Rows:
     def dates(self, column: Column, date_format: str | None = None) -> np.ndarray:
         """A column as datetime64[s], NaT where it is blank."""
         return cells.parse_dates(self._cells(column), lambda row: self.cell(row, column), date_format)
+
+    def times(self, column: Column, date_format: str | None = None, decimal: str | None = None) -> np.ndarray:
+        """A column of dates as datetime64[s], or of model times as floats. Blanks are refused."""
+        self.refuse(
+            np.array([cells.is_blank(each) for each in self._cells(column)]),
+            column,
+            "has no time. Fill it in.",
+        )
+        if date_format or any(map(cells.looks_like_date, self._cells(column))):
+            return self.dates(column, date_format)
+        times = self.numbers(column, "value", decimal)
+        if len(times) and 30_000 < times.min() <= times.max() < 60_000:
+            return self.dates(column)  # a spreadsheet's day numbers, which are refused with advice
+        return times
 
     def refuse(self, wrong: np.ndarray, column: Column, complaint: str) -> None:
         """Raise an error that names the first cell for which `wrong` is true, if there is one."""
@@ -155,8 +175,9 @@ def _with_body(rows: Rows, sheet: Sheet) -> Rows:
     lines, content = [], []
     for line, row in sheet.rows:
         filled = [each for each in row if each is not None]
-        is_comment = sheet.delimiter and str(row[0] if row else "").startswith("# ")
-        if not filled or is_comment or filled == list(filter(None, rows.headings)):
+        is_comment = sheet.delimiter and str(row[0] if row else "").startswith(("# ", "```"))
+        is_units = not lines and all(re.fullmatch(r"-+|[(\[]\D.*[)\]]", str(each)) for each in filled)
+        if not filled or is_comment or is_units or filled == list(filter(None, rows.headings)):
             continue
         if sheet.delimiter and any(each is not None for each in row[named:]):
             raise EpifemError(

@@ -77,6 +77,10 @@ def _unmarked_encoding(raw: bytes, path: Path, expect: Iterable[str]) -> str:
         return "utf-8"
     if b"\0" in raw:
         return "latin-1"  # decodes anything, so that the caller can say that this is not text
+    patched = raw.decode("utf-8", "replace")
+    if len(re.findall(r"[^\x00-\x7f]", patched)) > 3 * patched.count("\ufffd"):
+        line = patched.count("\n", 0, patched.index("\ufffd")) + 1
+        raise EpifemError(f"{path.name} is UTF-8 but for a stray byte in line {line}. Retype that line.")
 
     readings = {page: text for page in _CODE_PAGES if (text := _decoded(raw, page))}
     words = {word.casefold() for word in expect if not word.isascii()}

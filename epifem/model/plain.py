@@ -13,7 +13,7 @@ import dataclasses
 import datetime as dt
 import functools
 import inspect
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
@@ -126,6 +126,8 @@ def from_plain(
             return value
         name = value.get("type")
         if not isinstance(name, str):
+            if builders is not None and (meant := _forgotten_type(value)):
+                raise EpifemError(f'{where} has the keys of a {meant}. Add type = "{meant}".')
             return members(value, where)
         if name == "dict" and isinstance(value.get("items"), Mapping):
             return members(value["items"], where)
@@ -139,8 +141,19 @@ def from_plain(
     return build(plain, where)
 
 
-def call_by_name(function: Callable[..., Any], arguments: Mapping[str, Any], where: str) -> Any:
-    """`function(**arguments)`, with any fault in the arguments refused as being at `where`."""
+def _forgotten_type(table: Mapping[str, Any]) -> str | None:
+    """The class that a table written by hand was meant to be, if it has all the keys that one needs."""
+    for name, kind in description_types().items():
+        needed = {
+            key for key, each in inspect.signature(kind).parameters.items() if each.default is each.empty
+        }
+        if len(needed) > 1 and needed <= table.keys():
+            return name
+    return None
+
+
+def require_arguments(function: Callable[..., Any], arguments: Collection[str]) -> None:
+    """Refuse keys that `function` does not take, and the lack of any that it needs."""
     parameters = inspect.signature(function).parameters.values()
     named = {
         each.name: each for each in parameters if each.kind not in (each.VAR_KEYWORD, each.VAR_POSITIONAL)
@@ -148,17 +161,22 @@ def call_by_name(function: Callable[..., Any], arguments: Mapping[str, Any], whe
     if not any(each.kind is each.VAR_KEYWORD for each in parameters):
         for key in arguments:
             if key not in named:
-                raise EpifemError(f"{where}: unknown key {key!r}. {suggest(key, named)}")
+                raise EpifemError(f"Unknown key {key!r}. {suggest(key, named)}")
     lacking = [name for name, each in named.items() if each.default is each.empty and name not in arguments]
     if lacking:
-        raise EpifemError(f"{where} needs {' and '.join(map(repr, lacking))}.")
+        raise EpifemError(f"Add {' and '.join(map(repr, lacking))}.")
+
+
+def call_by_name(function: Callable[..., Any], arguments: Mapping[str, Any], where: str) -> Any:
+    """`function(**arguments)`, with any fault in the arguments refused as being at `where`."""
     try:
+        require_arguments(function, arguments)
         return function(**arguments)
     except EpifemError as error:
         raise EpifemError(f"{where}: {error}") from None
     except (TypeError, ValueError, AttributeError) as error:
         # The arguments come from a file, so a wrong type is bad input rather than a programming error.
-        raise EpifemError(f"{where}: a value has the wrong form ({error}).") from error
+        raise EpifemError(f"{where}: A value has the wrong form ({error}).") from error
 
 
 def _date(value: str) -> dt.date:

@@ -32,8 +32,8 @@ def place_towns(towns: Points, domain: Domain) -> np.ndarray:
         sheet=towns.sheet,
         encoding=towns.encoding,
     )
-    if not located and len(axes) + bool(towns.column) > 1:
-        rows = rows.select(sum(each is not None for each in row) > 1 for row in rows.content)  # no footnotes
+    if not located:
+        rows = rows.without_notes()
     counts = (
         np.ones(len(rows)) if towns.column is None else rows.amounts(towns.column, "count", towns.decimal)
     )

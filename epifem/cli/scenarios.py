@@ -1,0 +1,51 @@
+"""Choosing the scenario that a command works on: a file, or an example that ships with epifem."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from epifem.cli.terminal import note
+from epifem.errors import EpifemError, suggest
+
+if TYPE_CHECKING:
+    from epifem.domain.domain import Domain
+    from epifem.scenario import Scenario
+
+
+def scenario_argument(command: Callable[..., Any]) -> Callable[..., Any]:
+    """Give a command the parameters `file` and `example`, to pass to `open_scenario`."""
+    example = click.option("--example", metavar="NAME", help="Use a packaged scenario, such as ivory_coast.")
+    file = click.argument("file", metavar="[SCENARIO]", required=False, type=click.Path(path_type=Path))
+    return file(example(command))
+
+
+def example_file(name: str) -> Path:
+    package = Path(__file__).resolve().parents[1]
+    folder = package / "examples" if (package / "examples").is_dir() else package.parent / "examples"
+    known = {path.stem: path for path in sorted(folder.glob("*.toml"))}
+    if name not in known:
+        raise EpifemError(f"There is no example {name!r}. {suggest(name, known)}")
+    return known[name]
+
+
+def open_scenario(file: Path | None, example: str | None) -> Scenario:
+    if file is not None and example is None:
+        path = file
+    elif example is not None and file is None:
+        path = example_file(example)
+    else:
+        raise click.UsageError("Name either a scenario file or an example, such as --example ivory_coast.")
+    from epifem.scenario import read_scenario
+
+    return read_scenario(path)
+
+
+def domain_of(scenario: Scenario) -> Domain:
+    """The scenario's domain, with its notes shown."""
+    for text in scenario.domain.notes:
+        note(text)
+    return scenario.domain

@@ -1,0 +1,39 @@
+"""The tables of a scenario file. A new analysis adds a `Section` in a file of its own, and one line here."""
+
+from pathlib import Path
+from typing import Any
+
+from epifem.errors import EpifemError
+from epifem.scenario.domain import DomainSection
+from epifem.scenario.model import ModelSection
+from epifem.scenario.run import RunSection
+from epifem.scenario.section import Section, validated
+from epifem.scenario.syntax import read_toml
+
+FORMAT = 1
+
+
+class Document(Section):
+    format: int
+    domain: DomainSection
+    model: ModelSection
+    initial: dict[str, Any]
+    run: RunSection | None = None
+
+
+def read_document(path: Path) -> Document:
+    data = read_toml(path)
+    version = data.get("format")
+    if version is None:
+        raise EpifemError(
+            f"{path.name} must begin with the line `format = {FORMAT}`. `epifem new` writes a scenario to start from."
+        )
+    if isinstance(version, int) and version > FORMAT:
+        raise EpifemError(
+            f"{path.name} has format {version}, and this epifem reads format {FORMAT}. Upgrade epifem."
+        )
+    if version != FORMAT:
+        raise EpifemError(
+            f"{path.name} has format {version!r}, which does not exist. Write `format = {FORMAT}`."
+        )
+    return validated(Document, data)

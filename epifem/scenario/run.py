@@ -1,0 +1,20 @@
+"""The [run] table: the keyword arguments of `simulate`."""
+
+from typing import Any
+
+from epifem.scenario.section import Section
+
+
+class RunSection(Section):
+    t_end: Any  # a number or a date, as `simulate` checks
+    dt: float | None = None
+    save_every: float | None = None
+    paths: int | None = None
+    seed: int | None = None
+    keep: int | None = None
+    scheme: str | None = None
+    threads: int | None = None
+    dtype: str | None = None
+    start_date: Any = None
+    threshold: float | None = None
+    tolerance: float | None = None

@@ -1,0 +1,99 @@
+"""What a scenario adds to the plain vocabulary: relative paths, named kernels, and series read from tables."""
+
+import functools
+import inspect
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from epifem.errors import EpifemError
+from epifem.geo.tables import read_table
+from epifem.geo.text import existing_file
+from epifem.model import kernels
+from epifem.model.plain import from_plain, require_arguments
+from epifem.model.spatial import Points, Raster, Table
+from epifem.model.temporal import Series
+
+
+@dataclass(frozen=True)
+class Values:
+    """Turns the values in a scenario file that lies in `folder` into their Python counterparts."""
+
+    folder: Path
+
+    def __call__(self, plain: Any, where: str) -> Any:
+        builders = {
+            **public_functions(kernels),
+            "Table": self._with_file(Table, "source"),
+            "Points": self._with_file(Points, "source"),
+            "Raster": self._with_file(Raster, "path"),
+            "Series": self._series,
+        }
+        return from_plain(_with_none(plain), builders=builders, where=where)
+
+    def each(self, table: Mapping[str, Any], where: str) -> dict[str, Any]:
+        """A table of values under the user's own names, of which "type" may be one."""
+        return {name: self(plain, f"{where}.{name}") for name, plain in table.items()}
+
+    def file(self, name: Any) -> Path:
+        """An existing file, named relative to the scenario with either kind of slash."""
+        if not isinstance(name, str):
+            raise EpifemError(f"Give the name of a file in quotation marks, not {name!r}.")
+        return existing_file(self.folder / Path(name.replace("\\", "/")).expanduser())
+
+    def _with_file(self, kind: Callable[..., Any], key: str) -> Callable[..., Any]:
+        @functools.wraps(kind, updated=())
+        def build(**arguments: Any) -> Any:
+            return kind(**{**arguments, key: self.file(arguments[key])})
+
+        return build
+
+    def _series(self, **arguments: Any) -> Series:
+        build = self._with_file(_series_from_table, "source") if "source" in arguments else Series
+        require_arguments(build, arguments)
+        return build(**arguments)
+
+
+def public_functions(module: Any) -> dict[str, Callable[..., Any]]:
+    """What a module offers to be called by name."""
+    own = [
+        name
+        for name, each in vars(module).items()
+        if getattr(each, "__module__", "").startswith(module.__name__)
+    ]
+    members = {name: getattr(module, name) for name in getattr(module, "__all__", own) if name[0] != "_"}
+    return {name: each for name, each in members.items() if inspect.isfunction(each)}
+
+
+def _with_none(plain: Any) -> Any:
+    """TOML cannot say None, so empty text does."""
+    if isinstance(plain, Mapping):
+        return {key: _with_none(each) for key, each in plain.items()}
+    if isinstance(plain, list):
+        return [_with_none(each) for each in plain]
+    return None if plain == "" else plain
+
+
+def _series_from_table(
+    source: Path,
+    key: str,
+    column: str,
+    kind: str = "steps",
+    period: float | None = None,
+    where: Mapping[str, Any] | None = None,
+    date_format: str | None = None,
+    sheet: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+) -> Series:
+    rows = read_table(source, [key, column], where=where, sheet=sheet, encoding=encoding)
+    rows = rows.without_notes()
+    times = rows.times(key, date_format, decimal)
+    values = rows.amounts(column, "value", decimal)
+    order = np.argsort(times, kind="stable")
+    repeated = np.isin(np.arange(len(rows)), order[1:][times[order][1:] == times[order][:-1]])
+    rows.refuse(repeated, key, "repeats an earlier time. Choose the rows with `where`.")
+    return Series(times[order].tolist(), values[order].tolist(), kind, period)
