@@ -13,6 +13,7 @@ class Roles:
     infected: tuple[str, ...]
     infections: tuple[str, ...]
     susceptible: tuple[str, ...]
+    people: tuple[str, ...]  # all that the susceptible can become or come from: no reservoir, no counter
 
 
 def roles(model: Model, infected: Iterable[str] | None = None) -> Roles:
@@ -20,6 +21,9 @@ def roles(model: Model, infected: Iterable[str] | None = None) -> Roles:
     flows = _expanded_flows(model)
     chosen = set(infected or model.infected or _infer_infected(flows, model.compartments))
     entering = [flow for flow in flows if flow.target in chosen and flow.source not in chosen]
+    sources = {flow.source for flow in entering if flow.source}
+    transfers = [(flow.source, flow.target) for flow in flows if flow.source and flow.target]
+    people = _reached(sources, transfers + [(b, a) for a, b in transfers]) or set(model.compartments)
     # Beside true transmissions, a birth into the infected is shedding or importation, not a new case.
     infections = [flow for flow in entering if flow.source is not None] or entering
     return Roles(
@@ -28,6 +32,7 @@ def roles(model: Model, infected: Iterable[str] | None = None) -> Roles:
         susceptible=tuple(
             name for name in model.compartments if any(flow.source == name for flow in infections)
         ),
+        people=tuple(name for name in model.compartments if name in people),
     )
 
 
