@@ -1,8 +1,8 @@
 """The implicit step by iteration, for solids whose factor would be too large.
 
 Chebyshev's polynomials accelerate symmetric over-relaxation. Unlike conjugate gradients they do not
-depend on the state: lanes stay independent, there are no inner products, and thinly peopled places
-converge as fast as cities.
+depend on the state: lanes stay independent, there are no inner products, and the number of iterations
+is known in advance.
 """
 
 from math import acosh, ceil
@@ -16,7 +16,7 @@ from epifem.engine.movement.pieces import Pieces
 from epifem.engine.movement.relaxation import return_lanes, sweep_down, sweep_up, take_lanes
 from epifem.engine.movement.scratch import Scratch
 
-# The factor by which the error of the solution is reduced.
+# The factor by which the error of the solution is reduced, in a norm weighted by the density.
 TOLERANCE = {"float64": 1e-10, "float32": 1e-6}
 # Lanczos approaches the smallest eigenvalue from above.
 _MARGIN = 0.95
@@ -25,13 +25,13 @@ _MARGIN = 0.95
 class Relaxation:
     """The scaled triangles of a system, and the number of iterations that it needs."""
 
-    def __init__(self, system: System, dtype: np.dtype, most: int, omega=None) -> None:
+    def __init__(self, system: System, dtype: np.dtype, most: int) -> None:
         """`iterations` exceeds `most` if the search was given up."""
         graph = system.graph
         diagonal = system.mass + system.coupling_sums()
         require_solvable(diagonal, dtype)
         self.dtype = dtype
-        self.omega = omega or _over_relaxation(system.mass / diagonal)
+        self.omega = _over_relaxation(system.mass / diagonal)
         self.scales = np.sqrt(self.omega / diagonal)
         owners = graph.owners()
         values = (system.coupling * self.scales[owners] * self.scales[graph.neighbours]).astype(dtype)

@@ -40,11 +40,12 @@ def factorise(dissection: Dissection, system: System, tolerance: float) -> Facto
     """Factor `system`, dropping couplings below `tolerance` times the masses that they join.
 
     Dropping c between i and j misplaces at most c |v_i - v_j| individuals: `tolerance` times those present.
-    The limit also falls with the weakest node that a coupling passes through, so that slow movement
-    and leaks through a near barrier keep their relative accuracy.
+    The limit also falls with the weakest node that a coupling passes through, once on the way in and once
+    on the way out, so that slow movement and leaks through a near barrier keep their relative accuracy.
     """
     mass, strength = system.mass, system.coupling_sums(absolute=True)
-    limits = tolerance * padded(np.where(strength > 0, np.minimum(mass, strength), np.inf), np.inf)
+    passing = mass * (np.minimum(mass, strength) / mass) ** 2
+    limits = tolerance * padded(np.where(strength > 0, passing, np.inf), np.inf)
     panels, room = len(dissection.starts) - 1, int(dissection.starts[-1])
     starts, rows, shares = np.zeros(panels + 1, np.int64), np.empty(room, np.int32), np.empty((room, PANEL))
     triangles, pivots = np.empty((panels, TRIANGLE)), np.empty(PANEL * panels)

@@ -30,7 +30,7 @@ def test_float32_totals_drift_by_less_than_a_rounding_a_step(problem, stretch):
 @pytest.mark.parametrize("dim", [2, 3])
 def test_the_repair_is_local_and_no_larger_than_the_undershoot(make_problem, dim):
     problem = make_problem(dim, {2: 31, 3: 9}[dim])
-    u = problem.spikes(64) + 1e-6
+    u = problem.spikes(512) + 1e-6
     dt = 0.02 * problem.natural_dt
     raw, repaired = (problem.step(u, dt, positive=positive) for positive in (False, True))
     undershoot = problem.weights @ np.maximum(-raw, 0)
