@@ -27,6 +27,8 @@ _HOMES = {
     "simulate": "simulation.simulate",
     "Result": "results.result",
     "load": "results.result",
+    "r0": "analysis.r0",
+    "growth_rate": "analysis.growth",
 }
 _MODULES = {"kernels": "model.kernels", "models": "models"}
 

@@ -1,0 +1,27 @@
+"""Sampling error."""
+
+from typing import Any
+
+import numpy as np
+from scipy.special import stdtrit
+
+from epifem.errors import EpifemError
+from epifem.model.checks import is_number
+from epifem.simulation.problem import Problem
+
+
+def require_level(level: Any) -> None:
+    if not (is_number(level) and 0 < level < 1):
+        raise EpifemError(f"level is {level!r}. Give the confidence as a share, such as 0.95.")
+
+
+def is_random(problem: Problem) -> bool:
+    return bool(problem.model.noise or problem.binder.chains)
+
+
+def half_width(samples: np.ndarray, level: float) -> float:
+    """Of Student's interval for the mean. One sample stands for a model without noise."""
+    count = len(samples)
+    if count < 2:
+        return 0.0
+    return float(stdtrit(count - 1, (1 + level) / 2) * np.std(samples, ddof=1) / np.sqrt(count))
