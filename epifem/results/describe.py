@@ -34,7 +34,7 @@ def headline(result: Result) -> str:
 def summary_rows(result: Result) -> list[list[str]]:
     """A header, then each outcome's median and 90% interval; final sizes if nobody can be infected."""
     table = result.summary(0.9)
-    names = list(outcomes(result, result.totals)) or list(table.index)
+    names = list(outcomes(result.model, result.totals)) or list(table.index)
     rows = [["", "median", "90% of paths"]]
     for name in names:
         kind = next((kind for kind in _OUTCOMES if name.startswith(kind)), "final")
@@ -57,7 +57,7 @@ def _value(kind: str, value: float) -> str:
 
 
 def cautions(result: Result) -> list[str]:
-    peak_time = outcomes(result, result.totals).get("peak_time")
+    peak_time = outcomes(result.model, result.totals).get("peak_time")
     rising = 0 if peak_time is None else int((peak_time == saved_times(result)[-1]).sum())
     if not rising:
         return []

@@ -17,21 +17,20 @@ if TYPE_CHECKING:
     from epifem.results.result import Result
 
 
-def outcomes(result: Result, totals: xr.Dataset) -> dict[str, xr.Variable]:
+def outcomes(model: Model, totals: xr.Dataset) -> dict[str, xr.Variable]:
     """Each path's outcome, from `result.totals` or `result.regions`. Empty if the model has no infection.
 
     Populations that exchange nobody, such as hosts and vectors, are also reported one by one.
     """
-    found = roles(result.model)
+    found = roles(model)
     sources = {
-        name: parse_flow(name, result.model.flows[name], result.model.compartments).source
-        for name in found.infections
+        name: parse_flow(name, model.flows[name], model.compartments).source for name in found.infections
     }
     if not sources:
         return {}
     # Shedding into a reservoir infects nobody, and what lives in the reservoir is not part of the population.
-    populations = [group for group in _populations(result.model) if group & set(sources.values())]
-    pooled = set().union(*populations) or {*result.model.compartments, None}
+    populations = [group for group in _populations(model) if group & set(sources.values())]
+    pooled = set().union(*populations) or {*model.compartments, None}
     groups = {"": pooled}
     if len(populations) > 1:
         groups |= {
@@ -47,7 +46,7 @@ def outcomes(result: Result, totals: xr.Dataset) -> dict[str, xr.Variable]:
         infections = total([name for name in sources if sources[name] in group])[
             {"time": slice(1, None)}
         ].sum("time")
-        population = total([name for name in result.model.compartments if name in group]).isel(time=0)
+        population = total([name for name in model.compartments if name in group]).isel(time=0)
         peak = infected.max("time")
         when = totals["time"].to_numpy()[infected.to_numpy().argmax(axis=infected.dims.index("time"))]
         measures |= {
@@ -73,7 +72,7 @@ def _populations(model: Model) -> list[set]:
 def summary_table(result: Result, level: float) -> pd.DataFrame:
     if not 0 < level <= 1:
         raise EpifemError(f"The level of an interval is a share such as 0.9; got {level}.")
-    measures = outcomes(result, result.totals)
+    measures = outcomes(result.model, result.totals)
     measures |= {f"final_{name}": result.totals[name].variable.isel(time=-1) for name in result.mean}
     rows = {}
     for name, measure in measures.items():
