@@ -29,6 +29,11 @@ _HOMES = {
     "load": "results.result",
     "r0": "analysis.r0",
     "growth_rate": "analysis.growth",
+    "sweep": "analysis.sweep",
+    "compare": "analysis.compare",
+    "Cases": "analysis.cases",
+    "fit": "analysis.fit",
+    "optimize": "analysis.optimize",
 }
 _MODULES = {"kernels": "model.kernels", "models": "models"}
 

@@ -35,7 +35,9 @@ class Coupled:
         self.names, self.local, self.weights, self.residence = list(names), local, weights, residence
         links = np.array([[(row, column) in local for column in names] for row in names], float)
         needs = np.isfinite(shortest_path(links))
-        groups = {tuple(np.flatnonzero(needs[k] & needs[:, k])): needs[k].sum() for k in range(len(names))}
+        groups = {
+            tuple(np.flatnonzero(needs[k] & needs[:, k]).tolist()): needs[k].sum() for k in range(len(names))
+        }
         self.groups = [
             (list(group), self._factor([names[k] for k in group], stiffness, solid))
             for group in sorted(groups, key=groups.__getitem__)

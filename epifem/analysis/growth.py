@@ -104,15 +104,15 @@ def growth_rate(
                 gains.append([each.advance(each.run.grid.saves[len(gains) + 1]) for each in runs])
                 if report:
                     report(len(gains) / count)
-            fine, coarse = np.moveaxis(gains, 1, 0) / (step * steps / _STRETCHES)
+            fine, coarse = np.stack(gains, axis=1) / (step * steps / _STRETCHES)
             rates = _smooth_mean(fine, 0.25, 1.0)
             value, sampling, drift = float(rates.mean()), half_width(rates, level), _drift(fine)
             if settled := drift <= max(sampling / 2, 1e-3 * abs(value), 1e-6 / step):
                 break
     if not settled:
         warn(
-            f"The growth rate still drifts by {drift:.2g} at t = {step * steps * 2**doubling:g}, which widens "
-            "its interval. Give a longer t_end."
+            f"The growth rate still drifts by {drift:.2g} at t = {step * steps * 2**doubling:g}, which "
+            "widens its interval. Give a longer t_end."
         )
     half = sampling + drift + abs(value - float(_smooth_mean(coarse, 0.25, 1.0).mean())) + 1e-12 / step
     return Growth(value, value - half, value + half, step * steps * 2**doubling, step, settings.seed)
@@ -136,8 +136,8 @@ def _first_run(rare: Rare, settings: Settings, fixed: bool) -> tuple[float, int]
     wanted = max(5.0, _EVENTS_IN_ALL / settings.paths) / min(rates, default=math.inf) / step
     if wanted > _MOST_FIRST_STEPS:
         raise EpifemError(
-            f"The jumps are so rare that seeing enough takes a run of {wanted * step:.3g}. Give that as t_end, "
-            "or use more paths."
+            f"The jumps are so rare that seeing enough takes a run of {wanted * step:.3g}. Give that as "
+            "t_end, or use more paths."
         )
     return step, max(_FIRST_STEPS, whole * math.ceil(wanted / whole))
 

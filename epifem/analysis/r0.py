@@ -108,7 +108,8 @@ def _hold_time(rare: Rare, period: float | None, time: Any) -> None:
     if period is None:
         if time is None and used & inputs.timed:
             warn(
-                "The rates change with time, and R0 is that of t = 0. Give `time`, or `period` if they repeat."
+                "The rates change with time, and R0 is that of t = 0. Give `time`, or `period` if they "
+                "repeat."
             )
         moment = 0.0 if time is None else problem.binder.time(as_moment(time, "time"))
         rare.freeze(used & inputs.timed, moment)

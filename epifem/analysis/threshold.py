@@ -61,7 +61,7 @@ class _Cycle:
         self.people = people[self.system.order, None] + 1e-3 * people.max()
 
     def root(self, trials: np.ndarray) -> float:
-        """The logarithm of the divisor with no growth, once doubling the number of periods leaves it alone."""
+        """The logarithm of the divisor with no growth, once doubling the periods leaves it alone."""
         steps, periods, roots = self.invasion.run.grid.steps, 0, [np.inf, np.inf]
         while True:
             for _ in range(max(1, periods)):

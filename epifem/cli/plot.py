@@ -33,7 +33,7 @@ def plot(result: Path, picture: str, output: Path | None, **options: Any) -> Non
 
     draw = getattr(load(result).plot, picture)
     takes = inspect.signature(draw).parameters
-    options["time"] = tuple(map(_time, options["time"]))
+    options["time"] = tuple(map(time_or_date, options["time"]))
     arguments = {}
     for option, value in options.items():
         if not value:
@@ -52,7 +52,7 @@ def plot(result: Path, picture: str, output: Path | None, **options: Any) -> Non
     click.echo(output)
 
 
-def _time(text: str) -> float | str:
+def time_or_date(text: str) -> float | str:
     try:
         return float(text)
     except ValueError:

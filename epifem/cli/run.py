@@ -1,16 +1,12 @@
 """`epifem run`: simulate a scenario and write everything that a user wants to look at."""
 
 import shlex
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
 import click
 
-from epifem.cli.scenarios import domain_of, open_scenario, scenario_argument
+from epifem.cli.scenarios import dask_client, domain_of, open_scenario, scenario_argument, scheduler_option
 from epifem.cli.terminal import INTERRUPTED, progress, say, stop
-from epifem.errors import EpifemError
 
 
 @click.command()
@@ -33,7 +29,7 @@ from epifem.errors import EpifemError
 )
 @click.option("--resume", is_flag=True, help="Go on with the interrupted run in the folder.")
 @click.option("--force", is_flag=True, help="Replace the result in the folder.")
-@click.option("--scheduler", metavar="ADDRESS", help="Share the paths among the workers of a Dask scheduler.")
+@scheduler_option
 def run(
     file: Path | None,
     example: str | None,
@@ -61,7 +57,7 @@ def run(
     from epifem.simulation.simulate import simulate
 
     try:
-        with _client(scheduler) as client:
+        with dask_client(scheduler) as client:
             result = simulate(
                 scenario.model,
                 domain,
@@ -84,22 +80,3 @@ def run(
     click.echo(f"\nIn {folder}:")
     for path in [folder / "result.nc", *written]:
         click.echo(f"  {path.relative_to(folder)}")
-
-
-@contextmanager
-def _client(scheduler: str | None) -> Iterator[Any]:
-    if scheduler is None:
-        yield None
-        return
-    try:
-        from distributed import Client
-    except ImportError:
-        raise EpifemError(
-            "--scheduler needs Dask. Install it with: pip install 'dask[distributed]'"
-        ) from None
-    try:
-        client = Client(scheduler, timeout=10)
-    except (OSError, ValueError) as error:
-        raise EpifemError(f"No Dask scheduler answers at {scheduler} ({error}). Check the address.") from None
-    with client:
-        yield client

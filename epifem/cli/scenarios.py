@@ -1,8 +1,9 @@
-"""Choosing the scenario that a command works on: a file, or an example that ships with epifem."""
+"""What the commands that take a scenario share: choosing a file or a packaged example, and a cluster."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -49,3 +50,27 @@ def domain_of(scenario: Scenario) -> Domain:
     for text in scenario.domain.notes:
         note(text)
     return scenario.domain
+
+
+scheduler_option = click.option(
+    "--scheduler", metavar="ADDRESS", help="Share the paths among the workers of a Dask scheduler."
+)
+
+
+@contextmanager
+def dask_client(scheduler: str | None) -> Iterator[Any]:
+    if scheduler is None:
+        yield None
+        return
+    try:
+        from distributed import Client
+    except ImportError:
+        raise EpifemError(
+            "--scheduler needs Dask. Install it with: pip install 'dask[distributed]'"
+        ) from None
+    try:
+        client = Client(scheduler, timeout=10)
+    except (OSError, ValueError) as error:
+        raise EpifemError(f"No Dask scheduler answers at {scheduler} ({error}). Check the address.") from None
+    with client:
+        yield client

@@ -35,3 +35,8 @@ def model_time(moment: Moment, start_date: str | None) -> float:
         raise EpifemError(f"The date {moment} needs a calendar. Give the run a start_date.")
     elapsed = datetime.datetime.fromisoformat(moment) - datetime.datetime.fromisoformat(start_date)
     return elapsed / datetime.timedelta(days=1)
+
+
+def dates(start_date: str, times: np.ndarray) -> np.ndarray:
+    """Model times as dates, to the second."""
+    return np.datetime64(start_date, "s") + np.round(np.asarray(times) * 86400).astype("timedelta64[s]")

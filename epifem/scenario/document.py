@@ -1,4 +1,4 @@
-"""The tables of a scenario file. A new analysis adds a `Section` in a file of its own, and one line here."""
+"""The tables of a scenario file."""
 
 from pathlib import Path
 from typing import Any
@@ -19,6 +19,11 @@ class Document(Section):
     model: ModelSection
     initial: dict[str, Any]
     run: RunSection | None = None
+    r0: dict[str, Any] | None = None
+    growth_rate: dict[str, Any] | None = None
+    sweep: dict[str, Any] | None = None
+    fit: dict[str, Any] | None = None
+    optimize: dict[str, Any] | None = None
 
 
 def read_document(path: Path) -> Document:
@@ -26,7 +31,8 @@ def read_document(path: Path) -> Document:
     version = data.get("format")
     if version is None:
         raise EpifemError(
-            f"{path.name} must begin with the line `format = {FORMAT}`. `epifem new` writes a scenario to start from."
+            f"{path.name} must begin with the line `format = {FORMAT}`. `epifem new` writes a scenario to "
+            "start from."
         )
     if isinstance(version, int) and version > FORMAT:
         raise EpifemError(

@@ -8,6 +8,7 @@ from typing import Any
 from epifem.domain.domain import Domain
 from epifem.errors import EpifemError, suggest
 from epifem.geo.text import existing_file
+from epifem.scenario.analyses import ANALYSES, analysis_arguments
 from epifem.scenario.document import Document, read_document
 from epifem.scenario.domain import domain_recipe
 from epifem.scenario.model import build_model
@@ -29,6 +30,8 @@ class Scenario:
         self.initial = self.values.each(document.initial, "initial")
         self._recipe = domain_recipe(document.domain, self.values)
         self._document = document
+        for name in filter(self.has, ANALYSES):
+            self.analysis(name)
 
     @cached_property
     def domain(self) -> Domain:
@@ -42,6 +45,11 @@ class Scenario:
         if not self.has(table):
             raise EpifemError(f"{self.path.name} has no [{table}] table. Add one.")
         return self.values.each(getattr(self._document, table).given(), table)
+
+    def analysis(self, name: str) -> dict[str, Any]:
+        """The keyword arguments of an analysis, from its table and from [run]."""
+        run = self.settings("run") if self.has("run") else {}
+        return analysis_arguments(name, getattr(self._document, name) or {}, run, self.values)
 
 
 def read_scenario(path: str | os.PathLike[str]) -> Scenario:

@@ -1,0 +1,79 @@
+"""Two scenarios, set against each other path by path."""
+
+import numpy as np
+import pandas as pd
+
+from epifem.analysis.sampling import half_width, require_level
+from epifem.errors import EpifemError, warn
+from epifem.results.result import Result
+from epifem.results.summary import outcomes
+from epifem.results.tables import require_regions
+
+
+def compare(
+    baseline: Result, scenario: Result, *, by_region: bool = False, level: float = 0.95
+) -> pd.DataFrame:
+    """What `scenario` averts of each outcome in `Result.summary` and of each flow's total.
+
+    The columns are the two means, `averted` (baseline minus scenario), the interval `lower` to `upper` for
+    that mean, and the range `path_lower` to `path_upper` that holds a share `level` of single paths.
+    Runs with one seed share their random numbers, which makes the interval narrow.
+    """
+    require_level(level)
+    _require_alike(baseline, scenario, by_region)
+    first, second = (_measures(result, by_region) for result in (baseline, scenario))
+    rows = {}
+    for name in (name for name in first if name in second):
+        for k, region in enumerate(baseline.domain.regions if by_region else [None]):
+            pairs = np.stack([first[name][:, k], second[name][:, k]])
+            pairs = pairs[:, ~np.isnan(pairs).any(axis=0)]
+            if not pairs.size:
+                continue
+            averted = pairs[0] - pairs[1]
+            mean, half = averted.mean(), half_width(averted, level)
+            if len(averted) == 1 and (baseline.model.noise or scenario.model.noise):
+                half = np.nan
+            spread = np.quantile(averted, [(1 - level) / 2, (1 + level) / 2])
+            rows[(name, region) if by_region else name] = [
+                *pairs.mean(axis=1),
+                mean,
+                mean - half,
+                mean + half,
+                *spread,
+            ]
+    columns = ["baseline", "scenario", "averted", "lower", "upper", "path_lower", "path_upper"]
+    return pd.DataFrame(rows, index=columns).T.rename_axis(["quantity", "region"][: 1 + by_region])
+
+
+def _measures(result: Result, by_region: bool) -> dict[str, np.ndarray]:
+    """Each as (paths, regions), or (paths, 1)."""
+    totals = result.regions if by_region else result.totals
+    found = outcomes(result.model, totals)
+    found |= {
+        f"total_{name}": totals[name].variable.sum("time") for name in totals if name not in result.mean
+    }
+    return {name: each.to_numpy().reshape(totals.sizes["path"], -1) for name, each in found.items()}
+
+
+def _require_alike(baseline: Result, scenario: Result, by_region: bool) -> None:
+    if not (isinstance(baseline, Result) and isinstance(scenario, Result)):
+        raise EpifemError("compare takes two results of simulate. Open saved ones with load.")
+    for key in ("paths", "t_end"):
+        if baseline.settings[key] != scenario.settings[key]:
+            raise EpifemError(
+                f"The baseline has {key} = {baseline.settings[key]:g} and the scenario "
+                f"{scenario.settings[key]:g}. Run both with the same {key}."
+            )
+    if by_region:
+        require_regions(baseline)
+        if baseline.domain.regions != scenario.domain.regions:
+            raise EpifemError("The two results have different regions. Run both on one domain.")
+    if baseline.seed != scenario.seed and baseline.model.noise:
+        warn(
+            "The two runs have different seeds, so their paths are not paired. One seed narrows the interval."
+        )
+    if baseline.dt != scenario.dt:
+        warn(
+            f"The runs have steps of {baseline.dt:g} and {scenario.dt:g}, and part of their difference is "
+            "due to that. Give both the same dt."
+        )

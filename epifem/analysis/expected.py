@@ -1,0 +1,81 @@
+"""The counts that a model expects to be reported, as a function of the unknowns."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.interpolate import PchipInterpolator
+
+from epifem.analysis.box import Unknown, gathered
+from epifem.analysis.dials import Dials
+from epifem.analysis.trials import Trials
+from epifem.simulation.settings import Settings
+
+REPORTING = "reporting"
+_MOST_SAVED_TIMES = 2000
+
+
+class Expected:
+    """`intervals` has the columns region, since and time. `flows` are those whose amounts are reported."""
+
+    def __init__(
+        self,
+        dials: Dials,
+        unknowns: Sequence[Unknown],
+        start: np.ndarray,
+        flows: Sequence[str],
+        intervals: pd.DataFrame,
+        settings: Settings,
+        client: Any = None,
+    ) -> None:
+        self.unknowns, self.flows = unknowns, flows
+        self.regions = intervals["region"].to_numpy()
+        self.times, self.ends = np.unique(intervals[["since", "time"]].to_numpy(), return_inverse=True)
+        self.ends = self.ends.reshape(-1, 2)
+        self.in_model = np.array([each.name in dials.known for each in unknowns])
+        inner = [each for each in unknowns if each.name in dials.known]
+        symbols = dials.fresh(len(inner))
+        model, initial = dials.set(
+            gathered(inner, symbols), dict(zip(symbols, start[self.in_model], strict=True))
+        )
+        settings = replace(settings, t_end=float(self.times[-1]), save_every=_common_divisor(self.times))
+        self.trials = Trials(model, dials.domain, initial, settings, symbols, client)
+        self.names = dials.domain.regions
+
+    def __call__(self, sets: np.ndarray) -> np.ndarray:
+        """From (sets, unknowns) to (sets, intervals): the mean over the paths."""
+        trials = self.trials
+        sums = trials.run(sets[:, self.in_model])
+        amounts = (
+            sums[:, :, :, [trials.variables.index(name) for name in self.flows]].sum(axis=3).mean(axis=1)
+        )
+        with np.errstate(all="ignore"):  # where nothing flows, the slopes divide by zero and are not used
+            running = PchipInterpolator(trials.times, amounts.cumsum(axis=1), axis=1)(self.times)
+        counts = running[:, self.ends[:, 1], self.regions] - running[:, self.ends[:, 0], self.regions]
+        for column in np.flatnonzero(~self.in_model).tolist():
+            region = self.unknowns[column].region
+            rows = slice(None) if region is None else self.regions == self.names.index(region)
+            counts[:, rows] *= sets[:, [column]]
+        return counts
+
+    def choose_step(self, values: np.ndarray) -> bool:
+        """Fix dt at what these values call for, unless it is that short already. Says whether it changed.
+
+        A step that moved with the unknowns would put jumps into the likelihood.
+        """
+        trials, before = self.trials, self.trials.settings.dt
+        trials.settings = replace(trials.settings, dt=None)
+        self(values[None])
+        trials.settings = replace(trials.settings, dt=min(trials.dt, before or np.inf))
+        return trials.settings.dt != before
+
+
+def _common_divisor(times: np.ndarray) -> float:
+    """An interval that lands on all the times. If there is none, they are interpolated from a fine one."""
+    divisor, slack = float(times[-1]), 1e-7 * times[-1]
+    for time in times:
+        while time > slack:
+            divisor, time = time, abs(divisor - time * round(divisor / time))
+    return float(times[-1] / min(round(times[-1] / divisor), _MOST_SAVED_TIMES))

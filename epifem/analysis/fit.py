@@ -1,0 +1,214 @@
+"""Maximum likelihood for bounded parameters."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.optimize import least_squares
+from scipy.stats import qmc
+
+from epifem.analysis.box import Box, Unknown, gathered, neighbours, read_unknowns
+from epifem.analysis.cases import Cases, read_cases
+from epifem.analysis.dials import Dials
+from epifem.analysis.expected import REPORTING, Expected
+from epifem.analysis.fitted import Fit
+from epifem.analysis.likelihoods import NAMES, Likelihood
+from epifem.analysis.rare import known_names
+from epifem.analysis.sampling import is_random, require_level
+from epifem.analysis.trials import without_counting
+from epifem.analysis.uncertainty import half_widths, note_runs
+from epifem.domain.domain import Domain
+from epifem.errors import EpifemError, suggest, warn
+from epifem.model.checks import require_whole
+from epifem.model.model import Model
+from epifem.model.regional import listing
+from epifem.model.roles import roles
+from epifem.simulation.progress import reporting
+from epifem.simulation.settings import Settings
+
+_SCREENED = 32
+_MOST_RUNS = 200
+
+
+def fit(
+    model: Model,
+    domain: Domain,
+    initial: Mapping[str, Any],
+    cases: Cases,
+    parameters: Mapping[str, Sequence[float]],
+    *,
+    by_region: Sequence[str] | bool = False,
+    flows: Sequence[str] | str | None = None,
+    likelihood: str = "poisson",
+    level: float = 0.95,
+    starts: int = 2,
+    dt: float | None = None,
+    paths: int = 32,
+    seed: int | None = None,
+    scheme: str = "default",
+    threads: int | None = None,
+    start_date: Any = None,
+    tolerance: float | None = None,
+    client: Any = None,
+    progress: bool | Callable[[float], None] | None = None,
+) -> Fit:
+    """The values within their bounds that make `cases` most likely.
+
+    parameters: name -> (lower, upper). A name is a parameter, "diffusion", "diffusion.I", "initial.I" (the
+        total of I at the start) or "reporting" (the share of the flows that is reported).
+    by_region: the names that take a value in each region.
+    flows: those whose amounts are counted as cases; by default the new infections.
+    likelihood: "least_squares", "poisson" or "negative_binomial".
+    starts: how many searches to make: from the model's own values, then from the best of a scatter.
+    paths: under noise, the mean of this many paths is fitted.
+    """
+    require_level(level)
+    if likelihood not in NAMES:
+        raise EpifemError(f"Unknown likelihood {likelihood!r}. {suggest(likelihood, NAMES)}")
+    if not isinstance(cases, Cases):
+        raise EpifemError('Describe the table of cases, as in Cases(table, "date", "cases", "incidence").')
+    settings = replace(
+        Settings(1.0, dt, None, paths, seed, 0, scheme, threads), start_date=start_date, tolerance=tolerance
+    )
+    dials = Dials(without_counting(model, "fit"), domain, initial, settings)
+    if not is_random(dials.problem):
+        settings = replace(settings, paths=1)
+    unknowns = read_unknowns(parameters, by_region, domain, "parameters")
+    for name in parameters:
+        dials.require(name, also=(REPORTING,))
+    counted = known_names(flows, model.flows, "flows", "flow") or roles(model).infections
+    if not counted:
+        raise EpifemError('The model does not show which flow is reported. Name it, as in flows="infection".')
+    table = read_cases(cases, domain, settings.start_date)
+    if len(table) <= len(unknowns):
+        raise EpifemError(f"{len(table)} counts cannot settle {len(unknowns)} unknowns. Fit fewer.")
+    if cases.key is None and any(each.name == REPORTING and each.region for each in unknowns):
+        raise EpifemError("Reporting by region needs cases by region. Give the Cases a key.")
+
+    box = Box(unknowns, logs=True)
+    start = _own_values(dials, unknowns, box)
+    expected = Expected(dials, unknowns, box.values(start), counted, table, settings, client)
+    expected.trials.require_smooth("fit")
+    if dt is None:
+        expected.choose_step(box.values(start))
+    search = _Search(expected, box, Likelihood(likelihood, table["observed"].to_numpy()))
+    with reporting(progress, "Fitting") as report:
+        point = search.best(start, require_whole(starts, "starts", 1), report or (lambda fraction: None))
+        while dt is None and expected.choose_step(box.values(point)):
+            point = search.descend(point)
+
+    labels, values = [each.label for each in unknowns], box.values(point)
+    mean, jacobian = search.linearised(point)
+    half = np.minimum(half_widths(search.likelihood, mean, jacobian, labels, level), 1)
+    note_runs(search.likelihood.residuals(mean), table["region"].to_numpy())
+    if not search.converged:
+        warn(
+            f"The search had not converged after {_MOST_RUNS} runs. Fit fewer values, or narrow their bounds."
+        )
+    if bound := [label for label, each in zip(labels, point, strict=True) if min(each, 1 - each) < 1e-3]:
+        warn(
+            f"The fit ended on a bound of {listing(bound)}. Widen the bounds, if the values beyond make "
+            "sense."
+        )
+    columns = {"estimate": values, "lower": box.values(point - half), "upper": box.values(point + half)}
+    found = gathered(unknowns, values.tolist())
+    fitted, start_state = dials.set({name: each for name, each in found.items() if name in dials.known})
+    return Fit(
+        parameters=pd.DataFrame(columns, pd.Index(labels, name="parameter")),
+        values=found,
+        model=fitted.replace(noise=model.noise),
+        initial=start_state,
+        likelihood=search.likelihood,
+        intervals=table.assign(expected=mean),
+        expect=partial(_expect, dials, unknowns, values, counted, expected.trials.settings),
+        domain=domain,
+        settings=expected.trials.settings,
+    )
+
+
+def _expect(
+    dials: Dials,
+    unknowns: list[Unknown],
+    values: np.ndarray,
+    flows: Sequence[str],
+    settings: Settings,
+    intervals: pd.DataFrame,
+) -> np.ndarray:
+    return Expected(dials, unknowns, values, flows, intervals, settings)(values[None])[0]
+
+
+def _own_values(dials: Dials, unknowns: list[Unknown], box: Box) -> np.ndarray:
+    """The model's values where they lie within the bounds, and otherwise the middle."""
+    values = box.values(np.full(len(unknowns), 0.5))
+    for k, each in enumerate(unknowns):
+        own = dials.current(each.name) if each.name in dials.known else None
+        if own is not None and each.region and each.name.startswith("initial."):
+            own /= len(dials.domain.regions)
+        if own is not None and each.lower < own < each.upper:
+            values[k] = own
+    return box.point(values)
+
+
+class _Search:
+    """Gauss-Newton steps in the unit cube. One run gives the counts and all their derivatives."""
+
+    def __init__(self, expected: Expected, box: Box, likelihood: Likelihood) -> None:
+        self.expected, self.box, self.likelihood = expected, box, likelihood
+        self.converged = True
+        self.last: tuple[Any, tuple[np.ndarray, np.ndarray]] | None = None
+
+    def linearised(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        key = (point.tobytes(), self.expected.trials.settings.dt)
+        if self.last is None or self.last[0] != key:
+            points, steps = neighbours(point)
+            means = self.expected(self.box.values(points))
+            self.last = key, (means[0], (means[1:] - means[0]).T / steps)
+        return self.last[1]
+
+    def best(self, start: np.ndarray, starts: int, report: Callable[[float], None]) -> np.ndarray:
+        if self.likelihood.name == "negative_binomial":
+            self.likelihood = replace(self.likelihood, size=10.0)
+        points, first = [start], self.likelihood
+        if starts > 1:
+            scatter = qmc.LatinHypercube(len(start), rng=0).random(max(_SCREENED, 4 * starts))
+            fits = [first.log(mean) for mean in self.expected(self.box.values(scatter))]
+            points += list(scatter[np.argsort(fits)[::-1][: starts - 1]])
+        ends = []
+        for point in points:
+            self.likelihood = first
+            point = self.descend(point)
+            ends.append(
+                (self.likelihood.log(self.linearised(point)[0]), point, self.likelihood, self.converged)
+            )
+            report(len(ends) / starts)
+        _, point, self.likelihood, self.converged = max(ends, key=lambda end: end[0])
+        return point
+
+    def descend(self, point: np.ndarray) -> np.ndarray:
+        """The negative binomial's size is re-estimated between searches, until it stays."""
+
+        def jacobian(point: np.ndarray) -> np.ndarray:
+            mean, slopes = self.linearised(point)
+            return self.likelihood.slopes(mean)[:, None] * slopes
+
+        for _ in range(8):
+            found = least_squares(
+                lambda point: self.likelihood.residuals(self.linearised(point)[0]),
+                point,
+                jacobian,
+                bounds=(0, 1),
+                x_scale=0.2,
+                ftol=1e-6,
+                xtol=1e-7,
+                max_nfev=_MOST_RUNS,
+            )
+            point, self.converged, before = found.x, found.success, self.likelihood.size
+            if np.isinf(before):
+                break
+            self.likelihood = self.likelihood.with_best_size(self.linearised(point)[0])
+            if abs(np.log(self.likelihood.size / before)) < 0.05:
+                break
+        return point

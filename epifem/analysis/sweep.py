@@ -1,0 +1,146 @@
+"""One model under many parameter values."""
+
+import itertools
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from epifem._version import __version__
+from epifem.analysis.dials import Dials
+from epifem.analysis.trials import Trials, portion
+from epifem.domain.domain import Domain
+from epifem.errors import EpifemError
+from epifem.model.calendar import dates
+from epifem.model.checks import is_number, require_number
+from epifem.model.model import Model
+from epifem.results.summary import outcomes
+from epifem.simulation.estimate import require_memory, result_needs
+from epifem.simulation.progress import reporting
+from epifem.simulation.settings import Settings
+
+
+def sweep(
+    model: Model,
+    domain: Domain,
+    initial: Mapping[str, Any],
+    parameters: Mapping[str, Iterable[Any]] | Sequence[Mapping[str, Any]],
+    *,
+    t_end: Any,
+    by_region: bool = False,
+    dt: float | None = None,
+    save_every: float | None = None,
+    paths: int = 1,
+    seed: int | None = None,
+    scheme: str = "default",
+    threads: int | None = None,
+    dtype: Any = "float64",
+    start_date: Any = None,
+    tolerance: float | None = None,
+    client: Any = None,
+    progress: bool | Callable[[float], None] | None = None,
+) -> xr.Dataset:
+    """The totals and outcomes of every combination in a dict of lists, or of each dict in a list.
+
+    A grid has a dimension for each name, and a list the dimension "case"; then come path, time and, with
+    `by_region`, region. Besides parameters, the names may be "diffusion", "diffusion.I" and "initial.I".
+    Path k has the same random numbers in every case. The other arguments are those of `simulate`.
+    """
+    settings = Settings(t_end, dt, save_every, paths, seed, 0, scheme, threads, dtype, start_date)
+    settings = replace(settings, tolerance=tolerance)
+    dials = Dials(model, domain, initial, settings)
+    cases, sizes, coords = _cases(parameters, dials)
+    if by_region and not domain.regions:
+        raise EpifemError("The domain has no regions. Leave out by_region, or make the domain with regions.")
+    count = int(np.prod(list(sizes.values())))
+    require_memory({why: 3 * count * size for why, size in result_needs(dials.problem, stored=True).items()})
+
+    listed = list(cases)
+    numeric = [name for name in listed[0] if all(is_number(case[name]) for case in listed)]
+    symbols = dict(zip(numeric, dials.fresh(len(numeric)), strict=True))
+    groups: dict[tuple[int, ...], list[int]] = {}
+    for row, case in enumerate(listed):
+        groups.setdefault(tuple(id(case[name]) for name in case if name not in numeric), []).append(row)
+    found: dict[int, np.ndarray] = {}
+    steps = []
+    with reporting(progress, "Sweeping") as report:
+        for rows in groups.values():
+            first = listed[rows[0]]
+            lifted = dials.set({**first, **symbols}, {symbols[name]: first[name] for name in numeric})
+            trials = Trials(lifted[0], domain, lifted[1], settings, list(symbols.values()), client)
+            sets = np.array([[listed[row][name] for name in numeric] for row in rows], float)
+            sums = trials.run(sets, portion(report, len(found), len(rows), count))
+            found |= dict(zip(rows, sums[..., :-1] if by_region else sums[..., -1], strict=True))
+            steps.append(trials.dt)
+
+    values = np.moveaxis(np.array([found[row] for row in range(count)]), 3, 0)
+    dims = (*sizes, "path", "time", *(["region"] if by_region else []))
+    coords |= {"path": np.arange(settings.paths), "time": trials.times}
+    if by_region:
+        coords["region"] = np.array(domain.regions, object)
+    if settings.start_date is not None:
+        coords["date"] = ("time", dates(settings.start_date, trials.times))
+    shaped = (each.reshape(*sizes.values(), *each.shape[1:]) for each in values)
+    attrs = {"seed": str(settings.seed), "dt": min(steps), "epifem_version": __version__}
+    totals = xr.Dataset(
+        {name: (dims, each) for name, each in zip(trials.variables, shaped, strict=True)}, coords, attrs
+    )
+    return totals.assign(
+        {name: each for name, each in outcomes(model, totals).items() if name not in totals.variables}
+    )
+
+
+def _cases(parameters: Any, dials: Dials) -> tuple[Iterable[dict[str, Any]], dict[str, int], dict[str, Any]]:
+    """The cases in order, the sizes of their dimensions, and the coordinates."""
+    if isinstance(parameters, Mapping) and parameters:
+        axes = {name: _values(name, values, dials) for name, values in parameters.items()}
+        cases = (dict(zip(axes, each, strict=True)) for each in itertools.product(*axes.values()))
+        return (
+            cases,
+            {name: len(each) for name, each in axes.items()},
+            {n: _labels(v) for n, v in axes.items()},
+        )
+    if not (
+        isinstance(parameters, Sequence)
+        and parameters
+        and all(isinstance(p, Mapping) and p for p in parameters)
+    ):
+        raise EpifemError(
+            'A sweep takes a grid such as {"beta": [0.2, 0.3]}, or a list such as [{"beta": 0.2}, ...].'
+        )
+    for row, case in enumerate(parameters):
+        if case.keys() != parameters[0].keys():
+            raise EpifemError(
+                f"Case {row} of the sweep sets {list(case)}, but case 0 sets {list(parameters[0])}. Give "
+                "each the same names."
+            )
+    columns = {name: _values(name, [case[name] for case in parameters], dials) for name in parameters[0]}
+    coords = {"case": np.arange(len(parameters))} | {
+        name: ("case", _labels(each)) for name, each in columns.items()
+    }
+    return ({name: case[name] for name in columns} for case in parameters), {"case": len(parameters)}, coords
+
+
+def _values(name: str, values: Any, dials: Dials) -> list[Any]:
+    dials.require(name)
+    if name in (*dials.model.flows, "path", "time", "region", "date", "case"):
+        raise EpifemError(
+            f"The result of a sweep has another variable called {name!r}. Rename the parameter."
+        )
+    found = [] if isinstance(values, str | Mapping) or not isinstance(values, Iterable) else list(values)
+    if not found:
+        raise EpifemError(f"The sweep gives {name!r} as {values!r}. Give a list of values.")
+    for value in filter(is_number, found):
+        require_number(value, f"A value of {name!r} in the sweep")
+    return found
+
+
+def _labels(values: list[Any]) -> np.ndarray:
+    """Numbers and formulas label themselves; anything else is labelled by its position."""
+    if all(map(is_number, values)):
+        return np.array(values, float)
+    return np.array(
+        [str(each if is_number(each) or isinstance(each, str) else f"#{k}") for k, each in enumerate(values)]
+    )

@@ -1,0 +1,178 @@
+"""`epifem r0`, `growth-rate`, `sweep`, `compare`, `fit` and `optimize`: the functions of the same names."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+import epifem
+from epifem.cli.scenarios import dask_client, domain_of, open_scenario, scenario_argument, scheduler_option
+from epifem.cli.terminal import progress
+from epifem.errors import EpifemError
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from epifem.scenario import Scenario
+
+
+def _output_options(command: Callable[..., Any]) -> Callable[..., Any]:
+    folder = click.Path(file_okay=False, path_type=Path)
+    where = "Where the files go. Default: out/<scenario's name>."
+    command = click.option("--force", is_flag=True, help="Replace the files if they exist.")(command)
+    return click.option("-o", "--output", type=folder, metavar="FOLDER", help=where)(command)
+
+
+def _files(scenario: Scenario, output: Path | None, force: bool, *names: str) -> list[Path]:
+    """Found before the long work, so that none of it is lost to a folder that cannot take it."""
+    folder = output or Path("out", scenario.path.stem)
+    for path in (folder / name for name in names if (folder / name).exists() and not force):
+        raise EpifemError(f"{path} exists. Choose another folder with -o, or replace it with --force.")
+    folder.mkdir(parents=True, exist_ok=True)
+    return [folder / name for name in names]
+
+
+def _analyse(scenario: Scenario, name: str, **more: Any) -> Any:
+    arguments = scenario.analysis(name) | more
+    return getattr(epifem, name)(scenario.model, domain_of(scenario), scenario.initial, **arguments)
+
+
+def _write(table: pd.DataFrame, path: Path) -> None:
+    from epifem.results.files import replacing_file
+    from epifem.results.tables import write_csv
+
+    with replacing_file(path) as draft:
+        write_csv(table, draft)
+    click.echo(f"Wrote {path}", err=True)
+
+
+@click.command()
+@scenario_argument
+@click.option(
+    "--maps",
+    type=click.Path(dir_okay=False, path_type=Path),
+    metavar="FILE",
+    help="Write the maps to a .vtu or .nc file.",
+)
+@click.option("--force", is_flag=True, help="Replace the file if it exists.")
+def r0(file: Path | None, example: str | None, maps: Path | None, force: bool) -> None:
+    """Compute the basic reproduction number."""
+    scenario = open_scenario(file, example)
+    if maps:
+        _files(scenario, maps.parent, force, maps.name)
+    found = _analyse(scenario, "r0")
+    click.echo(f"R0 = {found.value:.5g}")
+    if scenario.domain.dim:
+        click.echo(f"Local R0: {found.local.min():.4g} to {found.local.max():.4g}")
+    if maps:
+        # A field must be finite; local R0 is not where the infected can only leave by moving.
+        scenario.domain.with_fields(r0_map=found.map, r0_local=found.local.clip(max=1e30)).save(maps)
+
+
+@click.command("growth-rate")
+@scenario_argument
+def growth_rate(file: Path | None, example: str | None) -> None:
+    """Say whether a rare infection dies out or persists under the noise."""
+    click.echo(_analyse(open_scenario(file, example), "growth_rate"))
+
+
+@click.command()
+@scenario_argument
+@_output_options
+@scheduler_option
+def sweep(
+    file: Path | None, example: str | None, output: Path | None, force: bool, scheduler: str | None
+) -> None:
+    """Run a scenario under the values in its [sweep] table.
+
+    Writes sweep.nc with every total, and sweep.csv with each path's outcomes.
+    """
+    from epifem.results.files import replacing_file
+
+    scenario = open_scenario(file, example)
+    whole, brief = _files(scenario, output, force, "sweep.nc", "sweep.csv")
+    with dask_client(scheduler) as client:
+        found = _analyse(scenario, "sweep", client=client, progress=progress("Sweeping"))
+    with replacing_file(whole) as draft:
+        found.to_netcdf(draft)
+    click.echo(f"Wrote {whole}", err=True)
+    last = found.isel(time=-1, drop=True)
+    finals = {name: f"final_{name}" for name in scenario.model.compartments}
+    outcomes = last[[name for name in found if name in finals or "time" not in found[name].dims]].rename(
+        finals
+    )
+    _write(outcomes.to_dataframe().reset_index(), brief)
+    click.echo(outcomes.mean("path").to_dataframe().to_string(float_format="{:.5g}".format, max_rows=60))
+
+
+@click.command()
+@click.argument("baseline", type=click.Path(path_type=Path))
+@click.argument("scenario", type=click.Path(path_type=Path))
+@click.option("--by-region", is_flag=True, help="Compare each region.")
+@click.option("--level", type=float, default=0.95, show_default=True, help="The confidence of the intervals.")
+def compare(baseline: Path, scenario: Path, by_region: bool, level: float) -> None:
+    """Say what one run averts of another, path by path. Give two runs' folders."""
+    table = epifem.compare(epifem.load(baseline), epifem.load(scenario), by_region=by_region, level=level)
+    click.echo(table.to_string(float_format="{:.5g}".format))
+
+
+@click.command()
+@scenario_argument
+@_output_options
+@click.option("--predict", metavar="TIME", help="Go on from the last count to this time or date.")
+@scheduler_option
+def fit(
+    file: Path | None,
+    example: str | None,
+    output: Path | None,
+    force: bool,
+    predict: str | None,
+    scheduler: str | None,
+) -> None:
+    """Fit the parameters in a scenario's [fit] table to reported cases.
+
+    Writes fit_parameters.csv, fit_cases.csv and fit.png.
+    """
+    import pandas as pd
+
+    from epifem.cli.plot import time_or_date
+    from epifem.model.calendar import as_moment
+
+    scenario = open_scenario(file, example)
+    until = None if predict is None else as_moment(time_or_date(predict), "--predict")
+    parameters, cases, picture = _files(
+        scenario, output, force, "fit_parameters.csv", "fit_cases.csv", "fit.png"
+    )
+    with dask_client(scheduler) as client:
+        found = _analyse(scenario, "fit", client=client, progress=progress("Fitting"))
+    click.echo(repr(found))
+    _write(found.parameters.reset_index(), parameters)
+    ahead = None if until is None else found.predict(until)
+    _write(pd.concat([found.table, ahead]), cases)
+    found.plot(picture, prediction=ahead)
+    click.echo(f"Wrote {picture}", err=True)
+
+
+@click.command()
+@scenario_argument
+@_output_options
+@scheduler_option
+def optimize(
+    file: Path | None, example: str | None, output: Path | None, force: bool, scheduler: str | None
+) -> None:
+    """Find the control in a scenario's [optimize] table that costs least.
+
+    Writes control.csv.
+    """
+    scenario = open_scenario(file, example)
+    (schedule,) = _files(scenario, output, force, "control.csv")
+    with dask_client(scheduler) as client:
+        found = _analyse(scenario, "optimize", client=client, progress=progress("Optimising"))
+    click.echo(repr(found))
+    _write(found.schedule, schedule)
+
+
+COMMANDS = [r0, growth_rate, sweep, compare, fit, optimize]

@@ -1,0 +1,50 @@
+"""Reported counts beside the fitted curves."""
+
+import math
+
+import pandas as pd
+from matplotlib.ticker import FuncFormatter, MaxNLocator
+
+from epifem.results.plots.curves import format_dates
+from epifem.results.plots.style import COLOURS, INK, Picture, plain_axes, tick_label
+from epifem.results.text import plot_text
+
+_MOST_PANELS = 36
+
+
+def fit_panels(table: pd.DataFrame, prediction: pd.DataFrame | None) -> Picture:
+    """One panel per region, or for those with the most cases. Counts over gaps are drawn per usual interval."""
+    largest = table.groupby("region")["observed"].sum().nlargest(_MOST_PANELS).index
+    regions = [name for name in table["region"].unique() if name in largest]
+    columns = math.ceil(math.sqrt(len(regions)))
+    rows = math.ceil(len(regions) / columns)
+    figure = Picture(max(2.6 * columns + 0.4, 6.5), max(1.8 * rows + 0.6, 3.6))
+    along = "date" if "date" in table else "time"
+    usual = (table["time"] - table["since"]).median()
+    parts = {"fitted": table} | ({} if prediction is None else {"predicted": prediction})
+    for k, region in enumerate(regions):
+        ax = figure.add_subplot(rows, columns, k + 1)
+        for (label, part), colour in zip(parts.items(), COLOURS, strict=False):
+            own = part[part["region"] == region]
+            scale = usual / (own["time"] - own["since"])
+            ax.plot(
+                own[along], own["observed"] * scale, ".", color="#777777", markersize=3.5, label="reported"
+            )
+            ax.plot(own[along], own["expected"] * scale, color=colour, linewidth=1.8, label=label)
+        plain_axes(ax)
+        ax.set_title(plot_text(region), loc="left", fontsize=9.5, color=INK)
+        ax.set_ylim(bottom=0)
+        ax.tick_params(labelsize=8)
+        ax.yaxis.set_major_locator(MaxNLocator(4))
+        ax.yaxis.set_major_formatter(FuncFormatter(tick_label))
+        if along == "date":
+            format_dates(ax.xaxis, 4)
+    handles = dict(zip(*reversed(ax.get_legend_handles_labels()), strict=True))
+    figure.legend(
+        handles.values(), handles.keys(), loc="outside upper right", frameon=False, ncols=3, fontsize=9
+    )
+    unit = ("day" if usual == 1 else f"{usual:g} days") if along == "date" else f"{usual:g} of time"
+    figure.supylabel(f"cases per {unit}", fontsize=10, color=INK)
+    if along == "time":
+        figure.supxlabel("time", fontsize=10, color=INK)
+    return figure

@@ -1,0 +1,56 @@
+"""The tables [r0], [growth_rate], [sweep], [fit] and [optimize]: the arguments of the functions so named."""
+
+import inspect
+from collections.abc import Mapping
+from typing import Any
+
+import epifem
+from epifem.errors import EpifemError
+from epifem.model.plain import call_by_name, require_arguments
+from epifem.scenario.values import Values
+
+ANALYSES = ("r0", "growth_rate", "sweep", "fit", "optimize")
+_ELSEWHERE = ("model", "domain", "initial", "client", "progress")
+_SHARED = ("start_date", "threads", "tolerance", "seed")
+
+
+def analysis_arguments(
+    name: str, table: Mapping[str, Any], run: Mapping[str, Any], values: Values
+) -> dict[str, Any]:
+    """A sweep and a control take every setting of [run] that their own table lacks; the others take a few."""
+    function = getattr(epifem, name)
+    takes = inspect.signature(function).parameters
+    shared = run if name in ("sweep", "optimize") else _SHARED
+    arguments = {key: value for key, value in run.items() if key in shared and key in takes}
+    arguments |= values.each({key: value for key, value in table.items() if key != "cases"}, name)
+    if "parameters" in arguments:
+        arguments["parameters"] = _dotted(arguments["parameters"])
+    if "cases" in table:
+        arguments["cases"] = _cases(table["cases"], values)
+    try:
+        for key in arguments.keys() & _ELSEWHERE:
+            raise EpifemError(f"{key!r} does not belong here. Remove it.")
+        require_arguments(function, [*arguments, *_ELSEWHERE[:3]])
+    except EpifemError as error:
+        raise EpifemError(f"[{name}]: {error}") from None
+    return arguments
+
+
+def _cases(table: Any, values: Values) -> Any:
+    if not isinstance(table, Mapping) or "source" not in table:
+        raise EpifemError("fit.cases must be a table with source, time, column and kind.")
+    arguments = {key: value for key, value in table.items() if (key, value) != ("type", "Cases")}
+    return call_by_name(epifem.Cases, arguments | {"source": values.file(table["source"])}, "fit.cases")
+
+
+def _dotted(parameters: Any) -> Any:
+    """TOML reads the bare key diffusion.I as a table within a table."""
+    if isinstance(parameters, list):
+        return [_dotted(each) for each in parameters]
+    if not isinstance(parameters, Mapping):
+        return parameters
+    found = {}
+    for name, value in parameters.items():
+        nested = name in ("diffusion", "initial") and isinstance(value, Mapping)
+        found |= {f"{name}.{key}": each for key, each in value.items()} if nested else {name: value}
+    return found

@@ -1,0 +1,37 @@
+import numpy as np
+import pytest
+
+import epifem as ef
+
+GROWTH = ef.Model(
+    ["I"], {"infection": "-> I: beta * I"}, {"beta": 0.1}, noise=[ef.Wiener("I", 0.1)], infected=["I"]
+)
+
+
+def run(model, domain=None, **settings):
+    settings = {"t_end": 20, "dt": 0.1, "paths": 400, "seed": 2} | settings
+    return ef.simulate(model, domain or ef.Domain.well_mixed(), {"I": 1}, **settings)
+
+
+def test_cases_averted_match_the_exact_mean_and_pairing_narrows_the_interval():
+    lockdown = GROWTH.replace(interventions=[ef.Change("beta", start=18.03, factor=0.5)])
+    paired = ef.compare(run(GROWTH), run(lockdown), level=0.999).loc["infections"]
+    assert paired["lower"] < np.exp(2) - np.exp(1.803 + 0.05 * 1.97) < paired["upper"]
+    assert 0 < paired["path_lower"] < paired["lower"]
+    with pytest.warns(ef.EpifemWarning, match="not paired"):
+        apart = ef.compare(run(GROWTH), run(lockdown, seed=3), level=0.999).loc["infections"]
+    assert apart["upper"] - apart["lower"] > 5 * (paired["upper"] - paired["lower"])
+
+
+def test_a_change_in_one_region_averts_nothing_in_the_others(strip):
+    local = GROWTH.replace(interventions=[ef.Change("beta", value=0, regions=["Cee"])])
+    table = ef.compare(run(GROWTH, strip, paths=4), run(local, strip, paths=4), by_region=True).loc[
+        "infections"
+    ]
+    assert table.loc["Cee", "averted"] == pytest.approx(table.loc["Cee", "baseline"])
+    assert table["averted"].drop("Cee").to_numpy() == pytest.approx(0, abs=1e-12)
+
+
+def test_runs_of_different_lengths_are_refused():
+    with pytest.raises(ef.EpifemError, match="same t_end"):
+        ef.compare(run(GROWTH, paths=2), run(GROWTH, paths=2, t_end=10))
