@@ -1,5 +1,8 @@
 """The bound on the size of a mesh."""
 
+import math
+import numbers
+
 from epifem.errors import EpifemError
 
 MAX_NODES = 5_000_000
@@ -12,3 +15,13 @@ def check_nodes(estimate: float, what: str) -> None:
             f"{what} would have about {estimate:,.0f} nodes; the limit is {MAX_NODES:,}. "
             "Use a larger size or fewer nodes."
         )
+
+
+def require_resolution(size: object, nodes: object) -> None:
+    """Refuse all but an edge length, a node count, or neither."""
+    if size is not None and nodes is not None:
+        raise EpifemError("Both `size` and `nodes` are given, and each decides the other. Leave one out.")
+    for name, value, least in (("size", size, 0), ("nodes", nodes, 2)):
+        real = isinstance(value, numbers.Real) and not isinstance(value, bool)
+        if value is not None and not (real and least < value < math.inf):  # type: ignore[operator]
+            raise EpifemError(f"`{name}` is {value!r:.60}. Give a number above {least}.")

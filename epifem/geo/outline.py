@@ -1,0 +1,80 @@
+"""A shape without the detail that is too fine for its mesh, and with the same area."""
+
+import numpy as np
+import shapely
+
+from epifem.geo.polygons import holes, parts, union, valid
+from epifem.geo.sizes import Sizes
+
+_AREA_TOLERANCE = 0.004
+# Mitred corners come back from a closing or an opening as they were, unless they are sharper than 39 degrees.
+_MITRE = {"join_style": "mitre", "mitre_limit": 3.0}
+
+
+def generalise(shape: shapely.MultiPolygon, sizes: Sizes, anchors: np.ndarray) -> shapely.MultiPolygon:
+    """Fill the gaps and drop the spits and islets that are narrower than a quarter of an edge.
+
+    Where that would change the area, as on an atoll, finer detail is kept. Each of the polygons `anchors`
+    stays within an edge of the result, as an islet of its own if need be.
+    """
+    radius = sizes.at(shapely.get_coordinates(shape)).min() / 8
+    radius = min(radius, np.sqrt(shape.area) / 8)
+    for _ in range(24):
+        result = _without_specks(_smooth(shape, radius), sizes)
+        if abs(result.area - shape.area) <= _AREA_TOLERANCE * shape.area:
+            break
+        radius /= 1.6
+    return _apart(_anchored(result, anchors, sizes), radius)
+
+
+def _smooth(shape: shapely.MultiPolygon, radius: float) -> shapely.MultiPolygon:
+    pieces = parts(valid(shapely.simplify(parts(shape)[0], radius / 8, preserve_topology=False)))[0]
+    # Piece by piece is much faster than all at once.
+    grown = union(valid(shapely.buffer(pieces, radius, **_MITRE)))
+    cores = parts(valid(shapely.buffer(parts(grown)[0], -2 * radius, **_MITRE)))[0]
+    return union(valid(shapely.simplify(shapely.buffer(cores, radius, **_MITRE), radius / 50)))
+
+
+def _without_specks(shape: shapely.MultiPolygon, sizes: Sizes) -> shapely.MultiPolygon:
+    def specks(polygons: np.ndarray) -> np.ndarray:
+        areas = shapely.area(polygons)
+        small = areas < (sizes.at(shapely.get_coordinates(shapely.centroid(polygons))) / 3) ** 2
+        order = np.argsort(areas)
+        small[order] &= np.cumsum((areas * small)[order]) < _AREA_TOLERANCE / 4 * shape.area
+        return small
+
+    if shape.is_empty:
+        return shape
+    if len(gaps := holes(shape)) and (small := specks(gaps)).any():
+        shape = union([shape, *gaps[small]])
+    pieces = parts(shape)[0]
+    return shapely.MultiPolygon(list(pieces[~specks(pieces)]))
+
+
+def _anchored(shape: shapely.MultiPolygon, anchors: np.ndarray, sizes: Sizes) -> shapely.MultiPolygon:
+    if not len(anchors):
+        return shape
+    centres = shapely.point_on_surface(anchors)
+    edges = sizes.at(shapely.get_coordinates(centres))
+    shapely.prepare(shape)
+    lost = ~shapely.dwithin(shape, centres, edges)
+    if not lost.any():
+        return shape
+    # Squares of the same area, within what rounding and the distance to the coast allow.
+    radii = np.clip(np.sqrt(shapely.area(anchors) / 2), edges / 1000, edges / 2)
+    return union([shape, *shapely.buffer(centres[lost], radii[lost], quad_segs=1)])
+
+
+def _apart(shape: shapely.MultiPolygon, radius: float) -> shapely.MultiPolygon:
+    """Rings that touch at a point are parted: a shared node would let people through a gate of no width."""
+    for _ in range(4):
+        rings = shapely.get_rings(parts(shapely.remove_repeated_points(shape, radius * 1e-4))[0])
+        xy, ring = shapely.get_coordinates(rings, return_index=True)
+        edge = np.flatnonzero(np.diff(ring) == 0)
+        tree = shapely.STRtree(shapely.linestrings(np.stack([xy[edge], xy[edge + 1]], axis=1)))
+        near = tree.query(shapely.points(xy[edge]), "dwithin", radius * 1e-5)[0]
+        touching = xy[edge][np.bincount(near, minlength=len(edge)) > 2]
+        if not len(touching):
+            break
+        shape = union(shape.difference(union(shapely.buffer(shapely.points(touching), radius, quad_segs=1))))
+    return shape
