@@ -13,7 +13,7 @@ _MOST_PANELS = 36
 
 
 def fit_panels(table: pd.DataFrame, prediction: pd.DataFrame | None) -> Picture:
-    """One panel per region, or for those with the most cases. Counts over gaps are drawn per usual interval."""
+    """A panel for each region, or for those with most cases. Counts over gaps are drawn per interval."""
     largest = table.groupby("region")["observed"].sum().nlargest(_MOST_PANELS).index
     regions = [name for name in table["region"].unique() if name in largest]
     columns = math.ceil(math.sqrt(len(regions)))

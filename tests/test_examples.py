@@ -1,0 +1,28 @@
+"""Every example runs."""
+
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from click.testing import CliRunner
+
+from epifem.cli import main
+
+EXAMPLES = Path(__file__).parents[1] / "examples"
+pytestmark = pytest.mark.slow
+
+
+@pytest.mark.parametrize("name", sorted(path.name for path in EXAMPLES.glob("*.py")))
+def test_scripts_draw_their_pictures(name, tmp_path, request):
+    folder = [request.getfixturevalue("data") / "lombardy"] if name == "fit_provinces.py" else []
+    command = [sys.executable, EXAMPLES / name, *folder, "--quick", "-o", tmp_path]
+    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    assert list(tmp_path.glob("*.png"))
+
+
+@pytest.mark.parametrize("name", sorted(path.stem for path in EXAMPLES.glob("*.toml")))
+def test_scenarios_are_valid(name):
+    result = CliRunner().invoke(main, ["check", "--example", name], catch_exceptions=False)
+    assert result.exit_code == 0, result.output
