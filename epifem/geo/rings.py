@@ -13,7 +13,6 @@ from epifem.geo.polygons import parts
 from epifem.geo.sizes import Sizes
 
 _SHORT = 0.6  # of the local size
-_SHARP = np.cos(np.radians(40))
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,17 +96,20 @@ def _cross(u: np.ndarray, v: np.ndarray) -> np.ndarray:
 
 
 def _sharpest(*path: np.ndarray) -> np.ndarray:
-    """The cosine of the smallest angle along each path."""
+    """The cosine of the smallest angle inside the shape along each path."""
     steps = np.diff(path, axis=0)
     steps /= np.linalg.norm(steps, axis=2, keepdims=True) + 1e-300
-    return -(steps[1:] * steps[:-1]).sum(axis=2).min(axis=0)
+    u, v = steps[:-1], steps[1:]
+    convex = u[..., 0] * v[..., 1] >= u[..., 1] * v[..., 0]
+    return np.where(convex, -(u * v).sum(axis=2), -1).max(axis=0)
 
 
 def _merge_short(rings: Rings, sizes: Sizes) -> Rings:
     """Replace the short edge BC of each path ABCD by one vertex E, such that AED encloses the same area."""
     random = np.random.default_rng(0)  # breaks ties, so that many edges can go in one pass
     stuck = np.zeros(len(rings.xy), bool)
-    for _ in range(200):
+    retries = 2
+    for _ in range(300):
         xy, after, before = rings.xy, rings.after, rings.before
         size = sizes.at(rings.middles)
         ratio, count = rings.lengths / size, np.bincount(rings.ring)[rings.ring]
@@ -117,14 +119,19 @@ def _merge_short(rings: Rings, sizes: Sizes) -> Rings:
         rivals = np.min([rank[after], rank[before], rank[after[after]], rank[before[before]]], axis=0)
         b = np.flatnonzero(rank < rivals)
         if not len(b):
-            break
+            if not retries or not stuck.any():
+                break
+            stuck[:], retries = False, retries - 1  # what was in the way may have gone
+            continue
         a, c, d = before[b], after[b], after[after[b]]
         chord, middle = xy[d] - xy[a], (xy[b] + xy[c]) / 2
         area = _cross(xy[b] - xy[a], xy[c] - xy[a]) + _cross(xy[c] - xy[a], chord)
         shift = (area - _cross(middle - xy[a], chord)) / (chord**2).sum(axis=1)
         e = middle + shift[:, None] * chord[:, ::-1] * [1, -1]
         first, last = xy[before[a]], xy[after[d]]
-        sharpest = np.maximum(_sharpest(first, xy[a], xy[b], xy[c], xy[d], last), _SHARP)
+        # A very short edge costs more than a pointed corner does.
+        limit = np.cos(np.radians(np.interp(ratio[b], [0.05, 0.3], [22, 40])))
+        sharpest = np.maximum(_sharpest(first, xy[a], xy[b], xy[c], xy[d], last), limit)
         good = (np.hypot(*(e - middle).T) < 0.4 * size[b]) & (
             _sharpest(first, xy[a], e, xy[d], last) <= sharpest
         )
@@ -150,9 +157,11 @@ def _crowded(rings: Rings, b: np.ndarray, e: np.ndarray, size: np.ndarray) -> np
     own = np.column_stack([starts[mine], ends[mine], b[move], c[move]])
     apart = ((own != starts[other, None]) & (own != ends[other, None])).all(axis=1)
     move, mine, other = move[apart], mine[apart], other[apart]
-    # Beyond a very short neighbour the ring itself is near, which does no harm.
-    neighbours = rings.lengths[[rings.before[rings.before[b]], rings.after[c]]].min(axis=0)
-    close = shapely.distance(lines[mine], lines[other]) < 0.5 * neighbours[move]
+    # What was near already, across a creek or beyond a short edge, may stay about as near.
+    path = np.column_stack([rings.before[b], b, c, rings.after[c]])
+    former = shapely.linestrings(xy[np.vstack([path[:, :3], path[:, 1:]])])[mine - count]
+    close = shapely.distance(lines[mine], lines[other]) <= 0.7 * shapely.distance(former, lines[other])
+    close |= shapely.intersects(lines[mine], lines[other])
     return np.bincount(move[close], minlength=len(b)) > 0
 
 
