@@ -16,7 +16,7 @@ from epifem.engine.movement.pieces import Pieces
 from epifem.engine.movement.relaxation import return_lanes, sweep_down, sweep_up, take_lanes
 from epifem.engine.movement.scratch import Scratch
 
-# The factor by which the error of the solution is reduced, in a norm weighted by the density.
+# The factor by which the error of the solution is reduced.
 TOLERANCE = {"float64": 1e-10, "float32": 1e-6}
 # Lanczos approaches the smallest eigenvalue from above.
 _MARGIN = 0.95
@@ -31,6 +31,9 @@ class Relaxation:
         diagonal = system.mass + system.coupling_sums()
         require_solvable(diagonal, dtype)
         self.dtype = dtype
+        # The bound is on a norm weighted by the density, in which thinly peopled places count for less.
+        spread = np.sqrt(system.density.min() / system.density.max())
+        self.tolerance = max(TOLERANCE[dtype.name] * float(spread), float(np.finfo(dtype).eps))
         self.omega = _over_relaxation(system.mass / diagonal)
         self.scales = np.sqrt(self.omega / diagonal)
         owners = graph.owners()
@@ -66,7 +69,7 @@ class Relaxation:
             if smallest <= self.largest / most**2:
                 return smallest, most + 1
             rate = acosh((self.largest + smallest) / (self.largest - smallest))
-            iterations = ceil(acosh(1 / TOLERANCE[self.dtype.name]) / rate)
+            iterations = ceil(acosh(1 / self.tolerance) / rate)
             beside.append(_norm(product))
             if iterations > most or len(diagonal) >= max(iterations, 12) or beside[-1] == 0:
                 return smallest, iterations
@@ -106,6 +109,7 @@ class ChebyshevSolver:
         triangles = (*relaxation.lower, *relaxation.upper)
         self.multiplications = len(self._steps) * (2 * len(relaxation.lower[1]) + 3 * nodes)
         self.bytes_read = len(self._steps) * sum(array.nbytes for array in triangles)
+        self.passes = 6 * len(self._steps) + 8
 
     def _iterate(self, right: np.ndarray, x: np.ndarray, v: np.ndarray, previous: np.ndarray) -> np.ndarray:
         relaxation = self._relaxation

@@ -21,6 +21,8 @@ _WORTH_SHARING = 1_000_000
 class DirectSolver:
     """Solves a `System` whose nodes are numbered as in the dissection."""
 
+    passes = 2
+
     def __init__(self, dissection: Dissection, system: System, dtype: np.dtype, threads: int) -> None:
         factor = factorise(dissection, system, DROP_TOLERANCE[dtype.name])
         require_solvable(factor.pivots, dtype)

@@ -18,10 +18,11 @@ STAGE = 1 - sqrt(0.5)
 
 
 class Solver(Protocol):
-    """A backward Euler step. The two counts are for one solve of one vector of lanes."""
+    """A backward Euler step. The counts are for one solve of one vector of lanes."""
 
     multiplications: int
-    bytes_read: int
+    bytes_read: int  # of the matrix or its factor
+    passes: int  # over arrays the size of the state
 
     def solve(self, u: np.ndarray, scratch: Scratch) -> None: ...
 

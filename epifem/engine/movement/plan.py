@@ -142,6 +142,7 @@ class _Renumbered:
         system = System(graph, system.coupling[graph.source], system.weights[order], system.density[order])
         self._order, self._solver = order, DirectSolver(dissection, system, dtype, threads)
         self.multiplications, self.bytes_read = self._solver.multiplications, self._solver.bytes_read
+        self.passes = self._solver.passes + 2
 
     def solve(self, u: np.ndarray, scratch: Scratch) -> None:
         moved = scratch.array("iteration", *u.shape)

@@ -54,10 +54,7 @@ def test_density_over_twelve_orders_of_magnitude(problem, rough):
     shares[:, 0] = 1
     found = problem.step(density[:, None] * shares, dt, positive=False, **options) / density[:, None]
     expected = problem.reference(density[:, None] * shares, dt, **options) / density[:, None]
-    mass = problem.weights * density
-    assert np.sqrt(mass @ (found - expected) ** 2 / mass.sum()).max() < tolerance(problem)
-    # Iteration bounds that weighted error only. It allows a million times more where the density is least.
-    assert_allclose(found, expected, 0, 1e-6 if problem.iterative else 10 * tolerance(problem))
+    assert_allclose(found, expected, 0, 10 * tolerance(problem))
     assert_allclose(found[:, 0], 1, 1e-13)
     # People set down where nobody lives.
     u = rng.random((problem.nodes, 8))
