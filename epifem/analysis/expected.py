@@ -1,6 +1,6 @@
 """The counts that a model expects to be reported, as a function of the unknowns."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -18,14 +18,14 @@ _MOST_SAVED_TIMES = 2000
 
 
 class Expected:
-    """`intervals` has the columns region, since and time. `flows` are those whose amounts are reported."""
+    """`intervals` has the columns region, since and time. `flows` gives the reported share of each."""
 
     def __init__(
         self,
         dials: Dials,
         unknowns: Sequence[Unknown],
         start: np.ndarray,
-        flows: Sequence[str],
+        flows: Mapping[str, float],
         intervals: pd.DataFrame,
         settings: Settings,
         client: Any = None,
@@ -48,9 +48,8 @@ class Expected:
         """From (sets, unknowns) to (sets, intervals): the mean over the paths."""
         trials = self.trials
         sums = trials.run(sets[:, self.in_model])
-        amounts = (
-            sums[:, :, :, [trials.variables.index(name) for name in self.flows]].sum(axis=3).mean(axis=1)
-        )
+        shares = np.array([self.flows.get(name, 0.0) for name in trials.variables])
+        amounts = np.einsum("sptvr,v->str", sums, shares) / sums.shape[1]
         with np.errstate(all="ignore"):  # where nothing flows, the slopes divide by zero and are not used
             running = PchipInterpolator(trials.times, amounts.cumsum(axis=1), axis=1)(self.times)
         counts = running[:, self.ends[:, 1], self.regions] - running[:, self.ends[:, 0], self.regions]

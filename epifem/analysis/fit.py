@@ -22,11 +22,11 @@ from epifem.analysis.trials import without_counting
 from epifem.analysis.uncertainty import half_widths, note_runs
 from epifem.domain.domain import Domain
 from epifem.errors import EpifemError, suggest, warn
-from epifem.model.checks import require_whole
+from epifem.model.checks import require_number, require_whole
 from epifem.model.model import Model
 from epifem.model.regional import listing
 from epifem.model.roles import roles
-from epifem.simulation.progress import reporting
+from epifem.simulation.progress import reporting as progress_bar
 from epifem.simulation.settings import Settings
 
 _SCREENED = 32
@@ -42,6 +42,7 @@ def fit(
     *,
     by_region: Sequence[str] | bool = False,
     flows: Sequence[str] | str | None = None,
+    reporting: float = 1.0,
     likelihood: str = "poisson",
     level: float = 0.95,
     starts: int = 2,
@@ -61,6 +62,7 @@ def fit(
         total of I at the start) or "reporting" (the share of the flows that is reported).
     by_region: the names that take a value in each region.
     flows: those whose amounts are counted as cases; by default the new infections.
+    reporting: the share that is reported, if it is known and not fitted.
     likelihood: "least_squares", "poisson" or "negative_binomial".
     starts: how many searches to make: from the model's own values, then from the best of a scatter.
     paths: under noise, the mean of this many paths is fitted.
@@ -79,9 +81,12 @@ def fit(
     unknowns = read_unknowns(parameters, by_region, domain, "parameters")
     for name in parameters:
         dials.require(name, also=(REPORTING,))
-    counted = known_names(flows, model.flows, "flows", "flow") or roles(model).infections
-    if not counted:
+    named = known_names(flows, model.flows, "flows", "flow") or roles(model).infections
+    if not named:
         raise EpifemError('The model does not show which flow is reported. Name it, as in flows="infection".')
+    if require_number(reporting, "reporting", above=0) != 1 and REPORTING in parameters:
+        raise EpifemError("reporting is both given and among the parameters to fit. Keep one of them.")
+    counted = dict.fromkeys(named, float(reporting))
     table = read_cases(cases, domain, settings.start_date)
     if len(table) <= len(unknowns):
         raise EpifemError(f"{len(table)} counts cannot settle {len(unknowns)} unknowns. Fit fewer.")
@@ -95,7 +100,7 @@ def fit(
     if dt is None:
         expected.choose_step(box.values(start))
     search = _Search(expected, box, Likelihood(likelihood, table["observed"].to_numpy()))
-    with reporting(progress, "Fitting") as report:
+    with progress_bar(progress, "Fitting") as report:
         point = search.best(start, require_whole(starts, "starts", 1), report or (lambda fraction: None))
         while dt is None and expected.choose_step(box.values(point)):
             point = search.descend(point)
@@ -133,7 +138,7 @@ def _expect(
     dials: Dials,
     unknowns: list[Unknown],
     values: np.ndarray,
-    flows: Sequence[str],
+    flows: Mapping[str, float],
     settings: Settings,
     intervals: pd.DataFrame,
 ) -> np.ndarray:

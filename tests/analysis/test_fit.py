@@ -90,6 +90,13 @@ def test_an_initial_size_from_cumulative_counts_and_a_prediction(tmp_path):
     assert "initial.I" in repr(found)
 
 
+def test_a_known_reporting_fraction():
+    found = ef.fit(
+        *exponential(), {"a": (0, 1), "initial.I": (1, 1000)}, reporting=0.25, start_date="2020-03-01"
+    )
+    assert found.values["initial.I"] == pytest.approx(200, rel=1e-3)
+
+
 def test_under_noise_the_mean_is_fitted():
     found = ef.fit(
         *exponential([ef.Wiener("I", 0.05)]),
