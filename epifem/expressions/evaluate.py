@@ -11,18 +11,18 @@ from epifem.expressions.tree import OPERATIONS, Expr
 
 def evaluate(expr: Expr, values: Mapping[str, Any]) -> np.ndarray:
     """The value of `expr` in float64, broadcast over `values`. 0/0 is 0; other faults give NaN or inf."""
-    done: dict[Expr, Any] = {}
-
-    def visit(part: Expr) -> Any:
-        if part.op == "number":
-            return np.float64(part.value)
-        if part.op == "symbol":
-            return np.asarray(values[part.value], np.float64)
-        if part.op == "conv":
-            raise EpifemError("conv() works only in a flow's rate or a definition. Move it there.")
-        if part not in done:
-            done[part] = OPERATIONS[part.op](*map(visit, part.args))
-        return done[part]
-
     with np.errstate(all="ignore"):
-        return np.asarray(visit(expr))
+        return np.asarray(_visit(expr, values, {}))
+
+
+# Not a closure: a recursive one is a reference cycle, which would keep every intermediate array alive.
+def _visit(part: Expr, values: Mapping[str, Any], done: dict[Expr, Any]) -> Any:
+    if part.op == "number":
+        return np.float64(part.value)
+    if part.op == "symbol":
+        return np.asarray(values[part.value], np.float64)
+    if part.op == "conv":
+        raise EpifemError("conv() works only in a flow's rate or a definition. Move it there.")
+    if part not in done:
+        done[part] = OPERATIONS[part.op](*(_visit(each, values, done) for each in part.args))
+    return done[part]
