@@ -12,14 +12,13 @@ import shapely
 from epifem.errors import EpifemError, warn
 from epifem.geo.districts import assign, districts
 from epifem.geo.features import read_features
-from epifem.geo.limits import check_nodes, require_resolution
+from epifem.geo.limits import DEFAULT_NODES, check_nodes, require_resolution
 from epifem.geo.meshing import Mesh, Mesher
+from epifem.geo.outline import severed
 from epifem.geo.polygons import counted, holes, parts
 from epifem.geo.projection import distortion_note, project
 from epifem.geo.territory import Territory, territory
 from epifem.geo.triangulate import node_areas
-
-DEFAULT_NODES = 10_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -130,9 +129,12 @@ def _changes(land: Territory, outline: shapely.MultiPolygon) -> list[str]:
         )
     if len(filled):
         notes.append(
-            f"Filled {counted(len(filled), 'hole')} or slivers too narrow for the mesh "
-            f"({land.area_text(filled.sum())}).".replace("hole or slivers", "hole or sliver")
+            f"Filled {counted(len(filled), 'hole')} too narrow for the mesh ({land.area_text(filled.sum())})."
         )
+    if cuts := severed(land.shape, outline):
+        notes.append(f"Cut {counted(cuts, 'neck')} of land too narrow for the mesh. A finer mesh keeps more.")
+    if joins := severed(outline, land.shape):
+        notes.append(f"Closed {counted(joins, 'gap')} between large pieces, too narrow for the mesh.")
     change = outline.area / land.shape.area - 1
     if abs(change) > 0.001:
         notes.append(

@@ -156,4 +156,5 @@ def _select(features: Features, attribute: str, values: Any) -> Features:
                 f"{features.name} has no feature whose {attribute!r} is {value!r}. {suggest(value, known)}"
             )
     chosen = {known[position] for position in positions}
-    return features.take(np.array([text in chosen for text in texts], bool))
+    kept = features.take(np.array([text in chosen for text in texts], bool))
+    return replace(kept, name=f"{wanted[0]!r} in {kept.name}") if len(wanted) == 1 else kept

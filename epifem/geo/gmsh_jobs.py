@@ -52,6 +52,73 @@ def plane(
     return _mesh(2)
 
 
+def _fill(size: np.ndarray) -> Arrays:
+    _options(
+        MeshSizeMax=float(size), MeshSizeFromPoints=0, MeshSizeExtendFromBoundary=0, OptimizeThreshold=0.4
+    )
+    return _mesh(3)
+
+
+def ball(size: np.ndarray) -> Arrays:
+    """Tetrahedra in the unit ball."""
+    gmsh.model.occ.addSphere(0, 0, 0, 1)
+    gmsh.model.occ.synchronize()
+    return _fill(size)
+
+
+def measure_step(path: np.ndarray) -> Arrays:
+    """The volume of a STEP file's solids, and the area of their surfaces."""
+    occ = gmsh.model.occ
+    solids = [each for each in occ.importShapes(str(path), format="step") if each[0] == 3]
+    if len(solids) > 1:
+        occ.fragment(solids, [])  # so that solids that touch share their nodes
+    occ.synchronize()
+    return {
+        "measures": np.array([sum(occ.getMass(*each) for each in occ.getEntities(dim)) for dim in (3, 2)])
+    }
+
+
+def step(path: np.ndarray, size: np.ndarray) -> Arrays:
+    measure_step(path)
+    # A bore narrower than the size would otherwise close up.
+    _options(MeshSizeFromCurvature=12, MeshSizeMin=float(size) / 4)
+    return _fill(size)
+
+
+def shells(
+    points: np.ndarray,
+    triangles: np.ndarray,
+    shell: np.ndarray,
+    body: np.ndarray,
+    size: np.ndarray,
+    remesh: np.ndarray,
+) -> Arrays:
+    """Tetrahedra within closed surfaces. `shell` and `body` are as in surfaces.py."""
+    model, mesh = gmsh.model, gmsh.model.mesh
+    for number in range(len(body)):
+        model.addDiscreteEntity(2, number + 1)
+    mesh.addNodes(2, 1, np.arange(1, len(points) + 1), points.ravel())
+    for number in range(len(body)):
+        mesh.addElementsByType(number + 1, 2, [], triangles[shell == number].ravel() + 1)
+    mesh.reclassifyNodes()
+    if remesh:
+        mesh.classifySurfaces(np.radians(40), True, True, np.radians(140))
+        mesh.createGeometry()
+    node_shell = np.empty(len(points), int)
+    node_shell[triangles] = shell[:, None]
+    patches: list[list[int]] = [[] for _ in body]
+    for _, tag in model.getEntities(2):
+        if len(nodes := mesh.getElementsByType(2, tag)[1]):
+            corner = mesh.getNode(nodes[0])[0]
+            patches[node_shell[np.abs(points - corner).sum(axis=1).argmin()]].append(tag)
+    loops = np.array([model.geo.addSurfaceLoop(each) for each in patches])
+    for outer in np.unique(body):
+        cavities = (body == outer) & (np.arange(len(body)) != outer)
+        model.geo.addVolume([loops[outer], *loops[cavities]])
+    model.geo.synchronize()
+    return _fill(size)
+
+
 if __name__ == "__main__":
     job, request, answer = sys.argv[1:]
     gmsh.initialize(readConfigFiles=False)

@@ -14,17 +14,30 @@ _MITRE = {"join_style": "mitre", "mitre_limit": 3.0}
 def generalise(shape: shapely.MultiPolygon, sizes: Sizes, anchors: np.ndarray) -> shapely.MultiPolygon:
     """Fill the gaps and drop the spits and islets that are narrower than a quarter of an edge.
 
-    Where that would change the area, as on an atoll, finer detail is kept. Each of the polygons `anchors`
-    stays within an edge of the result, as an islet of its own if need be.
+    Where that would change the area, as on an atoll, or cut an isthmus, finer detail is kept. Each of the
+    polygons `anchors` stays within an edge of the result, as an islet of its own if need be.
     """
     radius = sizes.at(shapely.get_coordinates(shape)).min() / 8
     radius = min(radius, np.sqrt(shape.area) / 8)
-    for _ in range(24):
+    for attempt in range(24):
         result = _without_specks(_smooth(shape, radius), sizes)
-        if abs(result.area - shape.area) <= _AREA_TOLERANCE * shape.area:
+        kept = abs(result.area - shape.area) <= _AREA_TOLERANCE * shape.area
+        if kept and (attempt >= 6 or not severed(shape, result)):
             break
         radius /= 1.6
     return _apart(_anchored(result, anchors, sizes), radius)
+
+
+def severed(whole: shapely.MultiPolygon, cut: shapely.MultiPolygon) -> int:
+    """How many more pieces the land of `whole` is in as `cut`, counting those with 1% of the area or more."""
+    pieces = parts(cut)[0]
+    large = pieces[shapely.area(pieces) >= 0.01 * cut.area]
+    if len(large) < 2:
+        return 0
+    # The middle of each piece, because its fringe may be filled-in sea.
+    middles = shapely.get_point(shapely.maximum_inscribed_circle(large, np.sqrt(shapely.area(large)) / 20), 0)
+    homes = shapely.STRtree(middles).query(parts(whole)[0], "contains")[0]
+    return len(homes) - len(set(homes))
 
 
 def _smooth(shape: shapely.MultiPolygon, radius: float) -> shapely.MultiPolygon:

@@ -13,6 +13,7 @@ from epifem.geo.polygons import parts
 from epifem.geo.sizes import Sizes
 
 _SHORT = 0.6  # of the local size
+_UNEVEN = 2.3  # the largest ratio of an edge to the room beside it
 
 
 @dataclass(frozen=True, eq=False)
@@ -167,15 +168,28 @@ def _crowded(rings: Rings, b: np.ndarray, e: np.ndarray, size: np.ndarray) -> np
 
 def _split_narrow(rings: Rings, sizes: Sizes) -> Rings:
     """Halve the edges that are much longer than a neighbour, or than the shape is wide."""
-    for _ in range(8):
-        lengths, middles = rings.lengths, rings.middles
-        split = lengths > 2.5 * np.minimum(lengths[rings.after], lengths[rings.before])
-        tree = shapely.STRtree(_lines(rings.xy, rings.xy[rings.after]))
-        for along in (0.1, 0.5, 0.9):
-            starts = rings.xy + along * rings.edges
-            edge, hit = tree.query(_lines(starts, starts + 0.45 * rings.inward), "intersects")
-            split[edge[(hit != edge) & (hit != rings.after[edge]) & (hit != rings.before[edge])]] = True
-        split &= lengths > sizes.at(middles) / 32
+    shape = rings.shape()
+    shapely.prepare(shape)
+    for _ in range(10):
+        lengths, after, before = rings.lengths, rings.after, rings.before
+        lines, points = _lines(rings.xy, rings.xy[after]), shapely.points(rings.xy)
+        reach = np.maximum(lengths, lengths[before]) / _UNEVEN
+        tree = shapely.STRtree(lines)
+        pairs = (
+            tree.query(points, "dwithin", reach),
+            shapely.STRtree(points).query(lines, "dwithin", lengths / _UNEVEN)[::-1],
+        )
+        vertex, edge = np.hstack(pairs)
+        # The two sides of a pointed corner stay as near each other however often they are split.
+        far = (np.stack([before[edge], edge, after[edge], after[after[edge]]]) != vertex).all(axis=0)
+        vertex, edge = vertex[far], edge[far]
+        bridges = shapely.shortest_line(points[vertex], lines[edge])
+        inland = shapely.contains(shape, shapely.centroid(bridges))
+        vertex, edge, widths = vertex[inland], edge[inland], shapely.length(bridges[inland])
+        room = np.minimum(lengths[after], lengths[before])
+        for each in (edge, vertex, before[vertex]):
+            np.minimum.at(room, each, widths)
+        split = (lengths > _UNEVEN * room) & (lengths > sizes.at(rings.middles) / 32)
         if not split.any():
             break
         rings = rings.divided(1 + split)
