@@ -6,6 +6,7 @@ import numbers
 from epifem.errors import EpifemError
 
 MAX_NODES = 5_000_000
+MAX_OUTLINE_NODES = 300_000
 DEFAULT_NODES = 10_000
 
 

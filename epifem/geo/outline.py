@@ -3,6 +3,7 @@
 import numpy as np
 import shapely
 
+from epifem.errors import EpifemError
 from epifem.geo.polygons import holes, parts, union, valid
 from epifem.geo.sizes import Sizes
 
@@ -20,12 +21,12 @@ def generalise(shape: shapely.MultiPolygon, sizes: Sizes, anchors: np.ndarray) -
     radius = sizes.at(shapely.get_coordinates(shape)).min() / 8
     radius = min(radius, np.sqrt(shape.area) / 8)
     for attempt in range(24):
-        result = _without_specks(_smooth(shape, radius), sizes)
+        result = _apart(_without_specks(_smooth(shape, radius), sizes), radius / 2)
         kept = abs(result.area - shape.area) <= _AREA_TOLERANCE * shape.area
         if kept and (attempt >= 6 or not severed(shape, result)):
-            break
+            return _anchored(result, anchors, sizes, radius)
         radius /= 1.6
-    return _apart(_anchored(result, anchors, sizes), radius)
+    raise EpifemError("The boundary is a sliver with next to no width. Check that it is the right polygon.")
 
 
 def severed(whole: shapely.MultiPolygon, cut: shapely.MultiPolygon) -> int:
@@ -64,7 +65,9 @@ def _without_specks(shape: shapely.MultiPolygon, sizes: Sizes) -> shapely.MultiP
     return shapely.MultiPolygon(list(pieces[~specks(pieces)]))
 
 
-def _anchored(shape: shapely.MultiPolygon, anchors: np.ndarray, sizes: Sizes) -> shapely.MultiPolygon:
+def _anchored(
+    shape: shapely.MultiPolygon, anchors: np.ndarray, sizes: Sizes, radius: float
+) -> shapely.MultiPolygon:
     if not len(anchors):
         return shape
     centres = shapely.point_on_surface(anchors)
@@ -75,7 +78,8 @@ def _anchored(shape: shapely.MultiPolygon, anchors: np.ndarray, sizes: Sizes) ->
         return shape
     # Squares of the same area, within what rounding and the distance to the coast allow.
     radii = np.clip(np.sqrt(shapely.area(anchors) / 2), edges / 1000, edges / 2)
-    return union([shape, *shapely.buffer(centres[lost], radii[lost], quad_segs=1)])
+    islets = shapely.buffer(centres[lost], radii[lost], quad_segs=1)
+    return _apart(union([shape, *islets]), min(radius, radii[lost].min() / 4))
 
 
 def _apart(shape: shapely.MultiPolygon, radius: float) -> shapely.MultiPolygon:

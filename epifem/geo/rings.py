@@ -8,7 +8,8 @@ from functools import cached_property
 import numpy as np
 import shapely
 
-from epifem.geo.limits import check_nodes
+from epifem.errors import EpifemError
+from epifem.geo.limits import MAX_OUTLINE_NODES
 from epifem.geo.polygons import parts
 from epifem.geo.sizes import Sizes
 
@@ -67,7 +68,12 @@ class Rings:
 
     def divided(self, counts: np.ndarray) -> Rings:
         """With each edge in so many equal parts."""
-        check_nodes(counts.sum(), "The outline alone")
+        if counts.sum() > MAX_OUTLINE_NODES:
+            raise EpifemError(
+                f"The outline alone would have {counts.sum():,.0f} nodes or more; the limit is "
+                f"{MAX_OUTLINE_NODES:,}. It is very long or thin for this edge length: use a larger size or "
+                "fewer nodes."
+            )
         counts = np.maximum(counts, 1).astype(int)
         edge = np.repeat(np.arange(len(counts)), counts)
         along = (np.arange(len(edge)) - (np.cumsum(counts) - counts)[edge]) / counts[edge]
