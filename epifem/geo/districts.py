@@ -50,7 +50,9 @@ def districts(features: Features, land: Territory, attribute: str | None, notes:
         values = features.texts(column)
         pairs = sorted({(regions[row], values[row]) for row in named})
         labels = [label for _, label in pairs]
-        if not all(map(_identifies, labels)) or len(set(labels)) < len(labels):
+        # Fractions are measurements, and long texts are descriptions.
+        measured = features.table[column].dtype.kind == "f" and not all(map(str.isdecimal, labels))
+        if measured or not all(0 < len(label) <= 80 for label in labels) or len(set(labels)) < len(labels):
             continue
         if len(labels) == len(index):
             codes[str(column)] = labels
@@ -76,12 +78,6 @@ def districts(features: Features, land: Territory, attribute: str | None, notes:
     if empty := sorted(set(filter(None, texts)) - set(index)):
         notes.append(f"Left out regions that have no area: {', '.join(map(repr, empty[:10]))}.")
     return result
-
-
-def _identifies(text: str) -> bool:
-    """Whether this could be a name or a code, and is not a measurement or a description."""
-    whole, point, fraction = text.lstrip("-").partition(".")
-    return 0 < len(text) <= 80 and not (point and whole.isdecimal() and len(fraction) > 4)
 
 
 def assign(found: Districts, points: np.ndarray, triangles: np.ndarray) -> np.ndarray:

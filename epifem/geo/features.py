@@ -119,6 +119,8 @@ def _read(chosen: list[Layer], encoding: str | None = None) -> Features:
 
 
 def _from_object(source: Any) -> Features:
+    if isinstance(source, Features):
+        return source
     if (
         isinstance(source, pd.DataFrame | pd.Series)
         and hasattr(source, "geometry")
@@ -138,7 +140,7 @@ def _from_object(source: Any) -> Features:
     mapping = getattr(source, "__geo_interface__", source)
     if isinstance(mapping, Mapping) and "type" in mapping:
         text = json.dumps(mapping, default=lambda value: getattr(value, "tolist", value.__str__)())
-        return _read([Layer("", text.encode(), 0, "The GeoJSON", None, False)])
+        return _read([Layer("", text.encode(), 0, "The GeoJSON", None)])
     raise EpifemError(
         f"A boundary cannot be {source!r:.60}. Give a GIS file's path, a GeoDataFrame or a shapely polygon."
     )

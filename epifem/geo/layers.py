@@ -5,13 +5,15 @@ from __future__ import annotations
 import re
 import warnings
 import zipfile
+import zlib
 from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
 from typing import Any
 
 import numpy as np
 
-from epifem.errors import EpifemError, warn
+from epifem.errors import EpifemError
+from epifem.geo import shapefiles
 from epifem.geo.text import read_text
 
 _JSON = (".geojson", ".json", ".topojson")
@@ -28,7 +30,8 @@ class Layer:
     index: int
     file: str
     kind: str | None
-    folder: bool
+    folder: bool = False
+    code_page: str | None = None
 
     def fields(self) -> list[str]:
         import pyogrio
@@ -41,15 +44,14 @@ class Layer:
         from pyogrio.raw import read
 
         shapefile = isinstance(self.data, str) and self.data.lower().endswith((".shp", ".dbf"))
-        options = {"layer": self.index, "force_2d": True, "datetime_as_string": True}
+        options: dict[str, Any] = {"layer": self.index, "force_2d": True, "datetime_as_string": True}
         # Code page files are often missing or wrong, so take the bytes as they are and judge them.
         guess = shapefile and encoding is None
-        stated = _gdal(self.file, _stated_encoding, self.data) if guess else None
         options["encoding"] = "ISO-8859-1" if guess else encoding if shapefile else None
         about, ids, shapes, columns = _gdal(self.file, read, self.data, return_fids=True, **options)
         table = dict(zip(about["fields"], columns, strict=True))
         if guess:
-            table = _decode(table, stated, self.file)
+            table = shapefiles.decode(table, self.code_page, self.file)
         with np.errstate(invalid="ignore"):
             geometries = shapely.from_wkb([None] * len(ids) if shapes is None else shapes, on_invalid="fix")
         return table, geometries, about["crs"]
@@ -60,47 +62,54 @@ def layers(path: Path) -> list[Layer]:
     import pyogrio
 
     found = []
-    for name, data in _datasets(path):
+    for name, data, page in _datasets(path):
         listed = _gdal(path.name, pyogrio.list_layers, data)
         folder = name.lower().endswith((".kml", ".kmz"))
         for index, (inner, kind) in enumerate(listed):
             label = inner if len(listed) > 1 else str(PurePosixPath(name).with_suffix(""))
-            found.append(Layer(label, data, index, path.name, kind, folder))
+            found.append(Layer(label, data, index, path.name, kind, folder, page))
     if not found:
         raise EpifemError(f"{path.name} holds no features. Give {_FORMATS}.")
     return found
 
 
-def _datasets(path: Path) -> list[tuple[str, str | bytes]]:
+def _datasets(path: Path) -> list[tuple[str, str | bytes, str | None]]:
+    """The name of each, what GDAL opens, and the code page that it states."""
     suffix = path.suffix.lower()
-    if suffix == ".zip":
-        try:
-            with zipfile.ZipFile(path) as archive:
-                members = [PurePosixPath(name) for name in archive.namelist()]
-        except (OSError, zipfile.BadZipFile) as error:
-            raise EpifemError(f"Cannot read {path.name} ({error}). Download or zip it again.") from None
-        return [
-            (str(member), f"/vsizip/{{{path.resolve()}}}/{member}")
-            for member in members
-            if member.suffix.lower() in _SUFFIXES
-            and "__MACOSX" not in member.parts
-            and not member.name.startswith(".")
-        ]
     if suffix in _JSON:
-        return [(path.name, read_text(path).strip().encode())]
+        return [(path.name, read_text(path).strip().encode(), None)]
     if suffix == ".kml":
-        return [(path.name, _kml(path))]
-    if suffix not in (*_SUFFIXES, ".dbf"):
-        hint = " Name the .shp file." if suffix in (".shx", ".prj", ".cpg") else ""
-        raise EpifemError(
-            f"{path.name} is not in a GIS format that epifem reads.{hint or f' Give {_FORMATS}.'}"
-        )
-    if suffix == ".shp" and not any(path.with_suffix(each).exists() for each in (".shx", ".SHX")):
-        raise EpifemError(
-            f"{path.with_suffix('.shx').name} is missing. Keep a Shapefile's .shp, .shx, .dbf and .prj "
-            "together."
-        )
-    return [(path.name, str(path.resolve()))]
+        return [(path.name, _kml(path), None)]
+    if suffix not in (*_SUFFIXES, ".dbf", ".zip"):
+        hint = "Name the .shp file." if suffix in (".shx", ".prj", ".cpg") else f"Give {_FORMATS}."
+        raise EpifemError(f"{path.name} is not in a GIS format that epifem reads. {hint}")
+    try:
+        if suffix != ".zip":
+            return [(path.name, str(path.resolve()), _checked(path.parent, path.name))]
+        with zipfile.ZipFile(path) as archive:
+            return [
+                (
+                    str(member),
+                    f"/vsizip/{{{path.resolve()}}}/{member}",
+                    _checked(_within(archive, member), member.name),
+                )
+                for member in map(PurePosixPath, archive.namelist())
+                if member.suffix.lower() in _SUFFIXES
+                and "__MACOSX" not in member.parts
+                and not member.name.startswith(".")
+            ]
+    except (OSError, RuntimeError, zipfile.BadZipFile, zlib.error) as error:
+        raise EpifemError(f"Cannot read {path.name} ({error}). Download or save it again.") from None
+
+
+def _within(archive: zipfile.ZipFile, member: PurePosixPath) -> zipfile.Path:
+    return zipfile.Path(archive, str(member).removesuffix(member.name))
+
+
+def _checked(folder: shapefiles.Location, name: str) -> str | None:
+    if name.lower().endswith(".shp"):
+        shapefiles.require_whole(folder, name)
+    return shapefiles.code_page(folder, name) if name.lower().endswith((".shp", ".dbf")) else None
 
 
 def _kml(path: Path) -> bytes:
@@ -121,40 +130,3 @@ def _gdal(file: str, function: Any, *arguments: Any, **options: Any) -> Any:
             f"Cannot read {file} ({reason[:200]}). It may be cut short or damaged. Export it again as "
             f"{_FORMATS}."
         ) from None
-
-
-def _stated_encoding(path: str) -> str:
-    import pyogrio
-
-    try:
-        about = pyogrio.read_info(path)
-    except UnicodeError:
-        return ""
-    return (about["layer_metadata"] or {}).get("SOURCE_ENCODING") or _code_page(path)
-
-
-def _code_page(path: str) -> str:
-    files = (Path(path).with_suffix(suffix) for suffix in (".cpg", ".CPG"))
-    return next((file.read_text("latin-1").strip() for file in files if file.is_file()), "")
-
-
-def _decode(table: dict[str, np.ndarray], stated: str | None, file: str) -> dict[str, np.ndarray]:
-    """Text that was read as Latin-1, in its true encoding. Other code pages are next to never valid UTF-8."""
-
-    def recode(value: Any, encoding: str) -> Any:
-        return value.encode("latin-1").decode(encoding) if isinstance(value, str) else value
-
-    for encoding in ("utf-8", stated or "utf-8", "cp1252", "latin-1"):
-        try:
-            decoded = {
-                recode(name, encoding): np.array([recode(each, encoding) for each in column], object)
-                if column.dtype == object
-                else column
-                for name, column in table.items()
-            }
-        except (UnicodeError, LookupError):
-            continue
-        if encoding not in ("utf-8", stated):
-            warn(f"{file} was read as {encoding}. If letters look wrong, name its code page in a .cpg file.")
-        return decoded
-    return table

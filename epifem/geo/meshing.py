@@ -35,7 +35,7 @@ class Mesher:
     areas: np.ndarray
 
     def even(self, size: float | None, nodes: float | None) -> Mesh:
-        size = size or self._size_for(nodes or _TRIAL_NODES)
+        size = min(size or self._size_for(nodes or _TRIAL_NODES), self.shape.length)
         expected = self.shape.area / NODE_AREA / size / size
         check_nodes(expected, f"With size={size:g}, the mesh")
         return self._mesh(Sizes(size), expected, nodes)

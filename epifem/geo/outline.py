@@ -4,7 +4,7 @@ import numpy as np
 import shapely
 
 from epifem.errors import EpifemError
-from epifem.geo.polygons import holes, parts, union, valid
+from epifem.geo.polygons import holes, parts, samples, union, valid
 from epifem.geo.sizes import Sizes
 
 _AREA_TOLERANCE = 0.004
@@ -35,9 +35,10 @@ def severed(whole: shapely.MultiPolygon, cut: shapely.MultiPolygon) -> int:
     large = pieces[shapely.area(pieces) >= 0.01 * cut.area]
     if len(large) < 2:
         return 0
-    # The middle of each piece, because its fringe may be filled-in sea.
-    middles = shapely.get_point(shapely.maximum_inscribed_circle(large, np.sqrt(shapely.area(large)) / 20), 0)
-    homes = shapely.STRtree(middles).query(parts(whole)[0], "contains")[0]
+    points, areas, piece = samples(large)
+    home, point = shapely.STRtree(shapely.points(points)).query(parts(whole)[0], "contains")
+    links, link = np.unique(home * len(large) + piece[point], return_inverse=True)
+    homes = links[np.bincount(link, areas[point]) >= 0.005 * cut.area] // len(large)
     return len(homes) - len(set(homes))
 
 

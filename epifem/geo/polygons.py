@@ -31,5 +31,20 @@ def holes(shape: Any) -> np.ndarray:
     return shapely.polygons(rings[np.diff(owners, prepend=-1) == 0])
 
 
+def samples(polygons: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """A few thousand points that fill the polygons, the area that each stands for, and its polygon."""
+    areas, found = shapely.area(polygons), []
+    for polygon, area, inside in zip(polygons, areas, shapely.point_on_surface(polygons), strict=True):
+        grid = np.empty((0, 2))
+        if (count := int(60 * np.sqrt(area / areas.sum()))) > 1:
+            steps = (np.indices((count, count)).reshape(2, -1).T + 0.5) / count
+            low, high = np.reshape(polygon.bounds, (2, 2))
+            grid = low + steps * (high - low)
+            grid = grid[shapely.contains_xy(polygon, *grid.T)]
+        found.append(grid if len(grid) else shapely.get_coordinates(inside))
+    counts = np.array([len(each) for each in found])
+    return np.concatenate(found), np.repeat(areas / counts, counts), np.repeat(np.arange(len(found)), counts)
+
+
 def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'s' * bool(count != 1)}"

@@ -14,7 +14,7 @@ from scipy.spatial import Delaunay, KDTree
 # How fast the edge length may grow with distance. Faster growth gives thin triangles.
 GROWTH = 0.35
 # The area per node of a mesh of equilateral triangles with edges of 1.
-NODE_AREA = np.sqrt(3) / 2
+NODE_AREA = 3**0.5 / 2
 
 
 @dataclass(frozen=True, eq=False)

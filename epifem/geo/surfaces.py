@@ -38,12 +38,7 @@ def read_surface(path: Path) -> Surface:
     a, b, c = (points - points.mean(axis=0))[triangles].transpose(1, 0, 2)
     volumes = np.abs(np.bincount(shell, np.einsum("ij,ij->i", a, np.cross(b, c)))) / 6
 
-    # within[i, j]: shell i lies inside shell j.
-    probes = points[triangles[np.unique(shell, return_index=True)[1], 0]]
-    within = np.array(
-        [np.abs(np.bincount(shell, _windings(points[triangles] - each))) > 0.5 for each in probes]
-    )
-    np.fill_diagonal(within, False)
+    within = _nesting(points[triangles], shell, path.name)
     depth = within.sum(axis=1)
     cavity = depth % 2 == 1
     body = np.where(cavity, (within * (depth + 1)).argmax(axis=1), np.arange(len(depth)))
@@ -95,6 +90,22 @@ def _oriented(triangles: np.ndarray, ends: np.ndarray, edge: np.ndarray) -> tupl
     front, back = _components(np.vstack([links, (links + count) % (2 * count)]), 2 * count).reshape(2, -1)
     turned = np.where((front > back)[:, None], triangles[:, ::-1], triangles)
     return turned, np.unique(np.minimum(front, back), return_inverse=True)[1]
+
+
+def _nesting(corners: np.ndarray, shell: np.ndarray, name: str) -> np.ndarray:
+    """Whether shell i lies inside shell j, at [i, j]."""
+    shells = [corners[shell == number] for number in range(shell.max() + 1)]
+    low, high = (np.array([end(each, axis=(0, 1)) for each in shells]) for end in (np.min, np.max))
+    near = (low[:, None] < high).all(axis=2) & (high[:, None] > low).all(axis=2)
+    within = np.zeros_like(near)
+    for i, j in np.argwhere(near & ~np.eye(len(shells), dtype=bool)):
+        probes = np.vstack([shells[i].mean(axis=1), shells[i].reshape(-1, 3)])
+        boxed = probes[((probes > low[j]) & (probes < high[j])).all(axis=1)]
+        inside = [abs(_windings(shells[j] - each).sum()) > 0.5 for each in boxed[:: 1 + len(boxed) // 40]]
+        within[i, j] = any(inside)
+        if any(inside) and not (all(inside) and len(boxed) == len(probes)):
+            raise EpifemError(f"Two bodies in {name} cut each other. Unite them, and export the file again.")
+    return within
 
 
 def _windings(corners: np.ndarray) -> np.ndarray:

@@ -10,7 +10,7 @@ import shapely
 from epifem.errors import EpifemError
 from epifem.geo.antimeridian import unwrap
 from epifem.geo.features import PLANAR, Features
-from epifem.geo.polygons import counted, parts, union, valid
+from epifem.geo.polygons import counted, parts, samples, union, valid
 from epifem.geo.projection import choose_projection, project
 
 _ASK = 'Give it as `crs`, such as crs="EPSG:32630", or crs="planar" to keep the coordinates as they are.'
@@ -147,7 +147,7 @@ def _projected(polygons: np.ndarray, system: pyproj.CRS, name: str) -> tuple[np.
     def degrees(xy: np.ndarray) -> np.ndarray:
         if _in_degrees(system):
             xy = np.clip(xy, [-np.inf, -90], [np.inf, 90])
-        places = np.column_stack(transformer.transform(*xy.T))
+        places = np.column_stack(transformer.transform(*(xy.T if len(xy) > 1 else xy[0])))
         if not np.isfinite(places).all():
             raise EpifemError(f"{name} has coordinates that {system.name} cannot have. Check its `crs`.")
         return places
@@ -157,25 +157,7 @@ def _projected(polygons: np.ndarray, system: pyproj.CRS, name: str) -> tuple[np.
     step = 0.1 if system.is_geographic else 10_000 / system.axis_info[0].unit_conversion_factor
     degrees(bounds.reshape(-1, 2)[[0, -1]] if system.is_geographic else shapely.get_coordinates(polygons))
     polygons = shapely.segmentize(polygons, max(step, np.max(bounds[:, 2:] - bounds[:, :2]) / 4000))
-    samples, areas = _samples(polygons)
-    places = degrees(samples)
+    points, areas, _ = samples(polygons)
+    places = degrees(points)
     crs_wkt = choose_projection(places, areas * np.cos(np.radians(places[:, 1])) ** system.is_geographic)
     return valid(shapely.transform(polygons, lambda xy: project(crs_wkt, degrees(xy)))), crs_wkt
-
-
-def _samples(polygons: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Points that fill the polygons, with the area that each stands for."""
-    areas = shapely.area(polygons)
-    points, shares = [], []
-    for polygon, area, inside in zip(polygons, areas, shapely.point_on_surface(polygons), strict=True):
-        found = shapely.get_coordinates(inside)
-        if (count := int(60 * np.sqrt(area / areas.sum()))) > 1:
-            steps = (np.stack(np.mgrid[:count, :count], axis=-1).reshape(-1, 2) + 0.5) / count
-            low, high = np.reshape(polygon.bounds, (2, 2))
-            grid = low + steps * (high - low)
-            grid = grid[shapely.contains_xy(polygon, *grid.T)]
-            found = grid if len(grid) else found
-        points.append(found)
-        shares.append(np.full(len(found), area / len(found)))
-    # Twice over, because pyproj does not take arrays of one element.
-    return np.concatenate(points * 2), np.concatenate(shares * 2)

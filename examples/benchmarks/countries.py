@@ -44,14 +44,16 @@ def main():
     options = parser.parse_args()
     warnings.simplefilter("ignore", ef.EpifemWarning)
 
+    start = cpu_seconds()
     world = read_features(options.file, None, options.name)
+    print(f"Read the file once, in {cpu_seconds() - start:.1f} CPU s")
     names = np.array(world.texts(options.name))
     rows, refused = {}, []
     print(f"{'':28}{'nodes':>8}{'area error':>12}{'angle':>7}{'wrong sign':>12}{'CPU s':>7}")
     for name in options.only or sorted(set(names.tolist()) - set(options.skip)):
         start = cpu_seconds()
         try:
-            domain = ef.Domain.from_boundary(options.file, nodes=options.nodes, where={options.name: name})
+            domain = ef.Domain.from_boundary(world, nodes=options.nodes, where={options.name: name})
         except ef.EpifemError as error:
             print(f"{name:28}{error}", flush=True)
             refused.append(name)
