@@ -184,6 +184,22 @@ def store(typing: Any, array: Any, offset: Any, value: Any) -> Any:
 
 
 @intrinsic
+def prefetch(typing: Any, array: Any, offset: Any) -> Any:
+    """Ask for the cache line at `offset`, which may lie outside the array."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        word = ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, word, word, word])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        address = builder.bitcast(_address(context, builder, signature, values)[0], cgutils.voidptr_t)
+        read, keep, data = word(0), word(3), word(1)
+        builder.call(function, [address, read, keep, data])
+        return context.get_dummy_value()
+
+    return types.none(array, offset), emit
+
+
+@intrinsic
 def splat(typing: Any, array: Any, number: Any) -> Any:
     """A vector of the array's element type with `number` in every lane."""
     wanted = Vector(array.dtype)

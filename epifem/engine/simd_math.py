@@ -27,9 +27,13 @@ def _exp(builder: Any, x: Any) -> Any:
     k = builder.fsub(shifted, shift)
     rest = call_llvm(builder, "fmuladd", k, _constant(x, -ln2_high), x)
     rest = call_llvm(builder, "fmuladd", k, _constant(x, -ln2_low), rest)
-    value = _constant(x, 1 / math.factorial(degree))
-    for power in reversed(range(degree)):
-        value = call_llvm(builder, "fmuladd", value, rest, _constant(x, 1 / math.factorial(power)))
+    # Estrin's order keeps the chain of dependent operations short. The 1 is added last, for its rounding.
+    terms, power = [_constant(x, 1 / math.factorial(n)) for n in range(1, degree + 1)], rest
+    while len(terms) > 1:
+        pairs = zip(terms[::2], terms[1::2], strict=False)
+        joined = [call_llvm(builder, "fmuladd", high, power, low) for low, high in pairs]
+        terms, power = joined + terms[2 * len(joined) :], builder.fmul(power, power)
+    value = call_llvm(builder, "fmuladd", terms[0], rest, _constant(x, 1.0))
     bits = builder.bitcast(shifted, ir.VectorType(ir.IntType(64 if double else 32), x.type.count))
     bits = builder.shl(builder.add(bits, _constant(bits, bias)), _constant(bits, mantissa))
     value = builder.fmul(value, builder.bitcast(bits, x.type))

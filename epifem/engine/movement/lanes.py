@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 from llvmlite import binding, ir
 from numba import types
-from numba.core import cgutils
 from numba.extending import intrinsic, models, register_model
 
 from epifem.engine.simd import VECTOR_BYTES, Vector, as_vector
@@ -134,19 +133,3 @@ def span(typing: Any, array: Any) -> Any:
     """How many lanes `get` reads, as a constant."""
     count = _kind(array).count
     return types.intp(array), lambda context, *_: context.get_constant(types.intp, count)
-
-
-@intrinsic
-def prefetch(typing: Any, array: Any, offset: Any) -> Any:
-    """Ask for the cache line at `offset`, which may lie outside the array."""
-
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        word = ir.IntType(32)
-        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, word, word, word])
-        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        address = builder.bitcast(_address(context, builder, signature, values), cgutils.voidptr_t)
-        read, keep, data = word(0), word(3), word(1)
-        builder.call(function, [address, read, keep, data])
-        return context.get_dummy_value()
-
-    return types.none(array, offset), emit

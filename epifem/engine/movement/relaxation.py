@@ -8,8 +8,8 @@ A triangle is (starts, columns, values), with its rows in the order in which the
 import numpy as np
 
 from epifem.engine.jit import jit
-from epifem.engine.movement.lanes import PANEL, filled, get, item, prefetch, put, span
-from epifem.engine.simd import any_lane, fma
+from epifem.engine.movement.lanes import PANEL, filled, get, item, put, span
+from epifem.engine.simd import any_lane, fma, prefetch
 
 # How far ahead the vectors are requested, in nodes.
 _AHEAD = 24

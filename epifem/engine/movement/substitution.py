@@ -9,8 +9,8 @@ import numpy as np
 
 from epifem.engine.jit import jit
 from epifem.engine.movement.factor import TRIANGLE
-from epifem.engine.movement.lanes import PANEL, filled, get, item, prefetch, put, span
-from epifem.engine.simd import any_lane, fma
+from epifem.engine.movement.lanes import PANEL, filled, get, item, put, span
+from epifem.engine.simd import any_lane, fma, prefetch
 from epifem.engine.simd_math import minimum
 
 # Vectors that use a panel while it is in cache. More would push their fronts out.

@@ -9,14 +9,15 @@ from __future__ import annotations
 
 import itertools
 import math
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from epifem.engine.jit import jit
+from epifem.engine.movement.lanes import filled, get, item, kernel_view, put, span, widest_lanes
 from epifem.engine.noise.source import Draw, Gaussian, Source
 from epifem.engine.noise.streams import fill_normals, names_of
-from epifem.engine.simd import VECTOR_BYTES, aligned_zeros, fma, load, splat, store
+from epifem.engine.simd import aligned_zeros, fma, prefetch
 from epifem.expressions import ONE, Expr, symbol
 
 if TYPE_CHECKING:
@@ -26,6 +27,7 @@ if TYPE_CHECKING:
 # Six lattice points per axis, 0.8 lengths apart, give the correlation to within 0.005.
 _REACH = 6
 _SPACING = 0.8
+_AHEAD = 16  # nodes whose weights are requested in advance
 
 
 class Correlated(Source):
@@ -63,7 +65,7 @@ class _CorrelatedDraw(Draw):
     def __init__(self, source: Correlated, batch: Batch) -> None:
         super().__init__(source, batch)
         self.source = source
-        self.weights = source.weights.astype(batch.work.dtype, copy=False)
+        self.weights = np.ascontiguousarray(source.weights, batch.work.dtype)
         self.lattice = aligned_zeros((len(source.names), batch.lanes), batch.work.dtype)
         self.ones = np.ones(len(source.names))
 
@@ -73,48 +75,40 @@ class _CorrelatedDraw(Draw):
             fill_normals(
                 self.keys, block.regular[k], source.names, self.ones, math.sqrt(block.spans[k]), self.lattice
             )
-            smooth = _smooth_one if self.batch.lanes == 1 else _smooth
-            smooth(self.lattice, source.starts, source.cell_of, self.weights, self.batch.row(name))
+            lattice, out = (
+                kernel_view(each, widest_lanes(each)) for each in (self.lattice, self.batch.row(name))
+            )
+            _smooth(lattice, source.starts, source.cell_of, self.weights, out)
 
 
 @jit(inline="always")
-def _line_weight(weights: np.ndarray, node: int, line: int) -> float:
-    """The weight of one of a node's lines of lattice points, from all axes but the last."""
-    if weights.shape[1] == 2:
-        return weights[node, 0, line]
-    if weights.shape[1] == 3:
-        return weights[node, 0, line // _REACH] * weights[node, 1, line % _REACH]
-    return np.float32(1)  # type: ignore[return-value]
+def _line(lattice: np.ndarray, at: int, stride: int, weights: np.ndarray, first: int) -> Any:
+    """The weighted sum along one line of lattice points."""
+    total = item(weights, first) * get(lattice, at)
+    for j in range(1, _REACH):
+        total = fma(item(weights, first + j), get(lattice, at + j * stride), total)
+    return total
 
 
 @jit
 def _smooth(
     lattice: np.ndarray, starts: np.ndarray, cell_of: np.ndarray, weights: np.ndarray, out: np.ndarray
 ) -> None:
-    lanes, last = out.shape[1], weights.shape[1] - 1
+    lanes, dim, lines = out.size // len(out), weights.shape[1], starts.shape[1]
     for node in range(len(out)):
-        cell = cell_of[node]
-        for lane in range(0, lanes, VECTOR_BYTES // out.itemsize):
-            value = splat(out, 0.0)
-            for line in range(starts.shape[1]):
-                at = starts[cell, line] * lanes + lane
-                along = weights[node, last, 0] * load(lattice, at)
-                for j in range(1, _REACH):
-                    along = fma(weights[node, last, j], load(lattice, at + j * lanes), along)
-                value = fma(_line_weight(weights, node, line), along, value)
-            store(out, node * lanes + lane, value)
-
-
-@jit
-def _smooth_one(
-    lattice: np.ndarray, starts: np.ndarray, cell_of: np.ndarray, weights: np.ndarray, out: np.ndarray
-) -> None:
-    last = weights.shape[1] - 1
-    for node in range(len(out)):
-        value = 0.0
-        for line in range(starts.shape[1]):
-            at, along = np.uint64(starts[cell_of[node], line]), 0.0
-            for j in range(_REACH):
-                along += weights[node, last, j] * lattice[at + np.uint64(j), 0]
-            value += _line_weight(weights, node, line) * along
-        out[node, 0] = value
+        first, own = lines * item(cell_of, node), _REACH * dim * node
+        last = own + _REACH * (dim - 1)
+        prefetch(weights, own + _AHEAD * _REACH * dim)
+        for lane in range(0, lanes, span(out)):
+            if dim == 1:
+                value = _line(lattice, item(starts, first) * lanes + lane, lanes, weights, last)
+            else:
+                value = filled(out, 0.0)
+                for plane in range(lines // _REACH):
+                    total = filled(out, 0.0)
+                    for line in range(_REACH):
+                        at = item(starts, first + _REACH * plane + line) * lanes + lane
+                        along = _line(lattice, at, lanes, weights, last)
+                        total = fma(item(weights, last - _REACH + line), along, total)
+                    value = total if dim == 2 else fma(item(weights, own + plane), total, value)
+            put(out, node * lanes + lane, value)

@@ -31,7 +31,7 @@ def first_order(program: Program, system: System, state: State, length: Expr) ->
         estimates[name] = value
         if ZERO not in (inflow, constant):
             estimates[name] = call("max", value, call("min", inflow - outflow, constant))
-    return _weighted_step(program, system, state, estimates, wanted)[0], wanted
+    return _weighted_step(program, system, state, estimates, wanted, final=False)[0], wanted
 
 
 def second_order(program: Program, system: System, state: State, length: Expr) -> tuple[State, Amounts]:
@@ -43,15 +43,16 @@ def second_order(program: Program, system: System, state: State, length: Expr) -
         name: program.let(f"{name}_heun", 0.5 * (early[name] + length * call("max", late[name], 0)))
         for name in late
     }
-    return _weighted_step(program, system, state, predicted, wanted)
+    return _weighted_step(program, system, state, predicted, wanted, final=True)
 
 
 def _weighted_step(
-    program: Program, system: System, state: State, estimates: State, wanted: Amounts
+    program: Program, system: System, state: State, estimates: State, wanted: Amounts, *, final: bool
 ) -> tuple[State, Amounts]:
     """All who are in a compartment or enter it are shared between staying and its outflows.
 
     The shares are as the estimate is to the wanted amounts. They lie between 0 and 1, so nothing overflows.
+    Only a `final` step takes care over the rounding of the total.
     """
     tiny = float(np.finfo(program.dtype).tiny) * 1e4
     stays, shares = {}, {}
@@ -86,7 +87,9 @@ def _weighted_step(
     for name in state:
         # Subtracting keeps the total best while most stay; the product stays positive when few do.
         rest = through[name] - total(amounts[flow.name] for flow in system.transitions if flow.source == name)
-        kept = call("where", call("<", 0.5, stays[name]), rest, stays[name] * through[name])
+        kept = stays[name] * through[name]
+        if final:
+            kept = call("where", call("<", 0.5, stays[name]), rest, kept)
         new[name] = program.let(f"{name}_next", kept)
     return new, amounts
 
