@@ -91,17 +91,24 @@ class Diffuse(Stage):
     def start(self, batch: Batch) -> Step:
         scratch: dict[int, Any] = {}
 
-        def solve(operator: Any, values: np.ndarray) -> None:
-            lanes = values.shape[1]
+        def solve(operator: Any, *states: np.ndarray) -> None:
+            lanes = states[0].shape[1]
             if lanes not in scratch:
-                scratch[lanes] = self.diffusion.plan.scratch(lanes, values.dtype)
-            operator.apply(values, scratch[lanes])
+                scratch[lanes] = self.diffusion.plan.scratch(lanes, states[0].dtype)
+            operator.apply_each(states, scratch[lanes])
 
         movers = [_Mover(self, name, batch.row(name), solve) for name in self.coefficients]
 
         def step(block: Block, k: int) -> None:
+            sharing: dict[Any, list[np.ndarray]] = {}
             for mover in movers:
-                mover.step(block, k)
+                mover.update(block, k)
+                if len(mover.groups) > 1:
+                    mover.step_by_groups()
+                elif (operator := mover.groups[0][0]) is not None:
+                    sharing.setdefault(operator, []).append(mover.values)
+            for operator, states in sharing.items():
+                solve(operator, *states)
 
         return step
 
@@ -115,7 +122,7 @@ class _Mover:
         self.key: Hashable = None
         self.operators: dict[Hashable, Any] = {}
 
-    def step(self, block: Block, k: int) -> None:
+    def update(self, block: Block, k: int) -> None:
         if block is not self.block:
             self.block = block
             self.numbers = block.table(
@@ -124,11 +131,10 @@ class _Mover:
         if self.key != (key := (self.numbers[k].tobytes(), block.lengths[k])):
             self.key = key
             self.regroup(self.numbers[k].T, float(block.lengths[k]), block.edges[k])
+
+    def step_by_groups(self) -> None:
         for operator, lanes in self.groups:
             if operator is None:
-                continue
-            if len(self.groups) == 1:
-                self.solve(operator, self.values)
                 continue
             vector = width(self.values.dtype)
             part = aligned_zeros((len(self.values), -(-len(lanes) // vector) * vector), self.values.dtype)
