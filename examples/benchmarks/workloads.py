@@ -1,0 +1,108 @@
+"""Workloads A to D: epifem on the whole of each, and every peer on a sample of its paths and steps."""
+
+from dataclasses import replace
+
+import measure
+import numpy as np
+import with_epifem
+from cases import Case, Timing, outbreak
+from measure import CORES
+from tables import figure, require, table, verdict
+
+import meshes
+
+ON_GRID = ("FiPy", "py-pde")
+# Paths at once in each process, and steps. They are each tool's fastest, and take it a few seconds.
+SAMPLES = {
+    "ensemble": {"scikit-fem": (16, 40), "NGSolve": (4, 40), "FiPy": (1, 20), "py-pde": (4, 200)},
+    "one path": {"scikit-fem": (1, 30), "NGSolve": (1, 30), "FiPy": (1, 3), "py-pde": (1, 30)},
+    "solid": {"scikit-fem": (1, 20), "NGSolve": (1, 20), "FiPy": (1, 3), "py-pde": (1, 20)},
+}
+# The peers' flows differ from epifem's by terms in dt^2, and py-pde's Euler steps by terms in dt.
+AGREEMENT = {"scikit-fem": 0.01, "NGSolve": 0.01, "FiPy": 0.01, "py-pde": 0.1}
+
+
+def a(quick: bool) -> str:
+    case = meshes.country(paths=32 if quick else 128, steps=20 if quick else 200)
+    return compare("A. Lévy SIR on Côte d'Ivoire", case, "ensemble", {"float64": 10, "float32": 20}, quick)
+
+
+def b(quick: bool) -> str:
+    case = meshes.country(paths=32 if quick else 128, steps=20 if quick else 200, noise="correlated")
+    return compare("B. The same with correlated noise", case, "ensemble", {"float64": 10}, quick)
+
+
+def c(quick: bool) -> str:
+    case = meshes.country(10_000 if quick else 200_000, paths=1, steps=20 if quick else 200)
+    return compare("C. One path", case, "one path", {"float64": 4}, quick)
+
+
+def d(quick: bool) -> str:
+    case = meshes.cube(17_000 if quick else 103_000, paths=16, steps=10 if quick else 100)
+    return compare("D. A solid", case, "solid", {"float64": 4}, quick)
+
+
+def compare(title: str, case: Case, kind: str, targets: dict[str, int], quick: bool) -> str:
+    ours = {dtype: measure.epifem(replace(case, dtype=dtype)) for dtype in targets}
+    rows = []
+    for dtype, timing in ours.items():
+        error = "" if dtype == "float64" else f"{difference(timing.state, ours['float64'].state):.1e}"
+        rows.append(_row(f"epifem, {dtype}", "all", case, timing, error))
+
+    theirs, grid = {}, _on_grid(case)
+    for tool, (paths, steps) in SAMPLES[kind].items():
+        sample = replace(
+            grid if tool in ON_GRID else case, paths=paths, steps=min(steps, 2) if quick else steps
+        )
+        theirs[tool], error = _checked(tool, sample, *((1, CORES) if case.paths == 1 else (CORES, 1)))
+        require(error < AGREEMENT[tool], f"{tool} differs from epifem by {error:.2g} in {title}.")
+        name = f"{tool}, on a grid" if tool in ON_GRID else tool
+        part = f"{min(case.paths, CORES * paths)} × {sample.steps}"
+        rows.append(_row(name, part, case, theirs[tool], f"{error:.1e}"))
+
+    text = f"### {title}\n\n{len(case.points):,} nodes; paths × steps: {case.paths} × {case.steps}.\n\n"
+    header = ["Tool", "Paths × steps timed", "Set-up, s", "ns per node, step, path", "Whole job, s"]
+    text += table([*header, "Peak memory, MB", "Difference from epifem"], rows) + "\n"
+    rows = []
+    for dtype, target in targets.items():
+        rows.append([dtype, target])
+        for tools in ([tool for tool in theirs if tool not in ON_GRID], ON_GRID):
+            best = min(tools, key=lambda tool: theirs[tool].cost)
+            ratio = theirs[best].cost / ours[dtype].cost
+            rows[-1].append(f"{ratio:.1f} × {best}: {verdict(ratio >= target)}")
+    return text + table(
+        ["epifem's throughput", "Target", "Fastest peer on the mesh", "Fastest on a grid"], rows
+    )
+
+
+def difference(state: np.ndarray, reference: np.ndarray) -> float:
+    """The relative L1 difference, in the compartment where it is largest."""
+    return float((np.abs(state - reference).sum(axis=1) / reference.sum(axis=1)).max())
+
+
+def _on_grid(case: Case) -> Case:
+    """A square or a cube with the same measure and as many cells."""
+    nodes, dim = case.points.shape
+    edges = case.points[case.cells[:, 1:]] - case.points[case.cells[:, :1]]
+    size = np.abs(np.linalg.det(edges)).sum() / (2 if dim == 2 else 6)
+    points, cells = meshes.centres(np.full(dim, size ** (1 / dim)), nodes)
+    return replace(case, points=points, cells=cells, start=outbreak(points, 80.0))
+
+
+def _checked(tool: str, sample: Case, processes: int, threads: int) -> tuple[Timing, float]:
+    """The peer's timing, and how far its first path ends from epifem's under the same noise."""
+    # epifem applies half of a step's factor before the flows and half after; the peers join the halves.
+    halves = np.sqrt(with_epifem.noise_factors(sample))
+    replay = halves.copy()
+    replay[1:] *= halves[:-1]
+    timing = measure.peer(tool, sample, processes, threads, replay)
+    timing.state[1] *= halves[-1]
+    return timing, difference(
+        timing.state, with_epifem.first_path(with_epifem.simulate(replace(sample, paths=1)))
+    )
+
+
+def _row(name: str, part: str, case: Case, timing: Timing, error: str) -> list[str]:
+    whole = timing.setup + timing.cost * len(case.points) * case.steps * case.paths
+    numbers = [f"{timing.setup:.1f}", figure(1e9 * timing.cost), figure(whole), figure(timing.memory / 1e6)]
+    return [name, part, *numbers, error]
