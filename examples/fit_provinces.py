@@ -4,9 +4,9 @@
 
 FOLDER holds four files for one region:
 
-provinces.geojson        the outlines, named in `prov_name`, from github.com/openpolis/geojson-italy (ISTAT)
+provinces.geojson        outlines with `prov_name` and ISTAT codes, from github.com/openpolis/geojson-italy
 municipality_points.csv  `lon`, `lat` and `population_2011` of each municipality, from the same source
-province_population.csv  `Provincia` and `Totale`, from ISTAT, as at github.com/ondata/covid19italia
+province_population.csv  `codice_provincia` and `Totale`, from ISTAT, as at github.com/ondata/covid19italia
 cases_by_province.csv    the rows of `dati-province` at github.com/pcm-dpc/COVID-19 (Protezione Civile)
 
 All are published under CC-BY. The model is chosen by AIC, from the counts up to --until alone.
@@ -56,7 +56,9 @@ def make_domain(folder, nodes):
     domain = ef.Domain.from_boundary(folder / "provinces.geojson", nodes=nodes, regions="prov_name")
     towns = ef.Points(folder / "municipality_points.csv", "population_2011", radius=4)
     census = folder / "province_population.csv"
-    people = ef.Table(census, "Provincia", "Totale", "count", proportional_to=domain.evaluate(towns) + 1)
+    people = ef.Table(
+        census, "codice_provincia", "Totale", "count", proportional_to=domain.evaluate(towns) + 1
+    )
     return domain.with_fields(population=people)
 
 
@@ -119,12 +121,13 @@ def main():
         "data",
         "totale_casi",
         "cumulative",
-        "denominazione_provincia",
+        "codice_provincia",
         start="2020-02-27",
         end=arguments.until,
     )
 
-    everywhere = dataclasses.replace(known, key=None, where={known.key: list(domain.regions)}, repeats="sum")
+    codes = pd.read_csv(arguments.folder / "province_population.csv")["codice_provincia"].tolist()
+    everywhere = dataclasses.replace(known, key=None, where={known.key: codes}, repeats="sum")
     mixed_model = MODEL.replace(diffusion={}, residence=None, interventions=MODEL.interventions[:2])
     mixed = fit(mixed_model, ef.Domain.well_mixed(), {"S": people, "E": 1000}, everywhere, BOUNDS, starts=4)
     print(f"Well mixed: {mixed}\n")

@@ -68,11 +68,16 @@ def _note_undetermined(
     if idle.any():
         warn(f"The data say little about {listing(names[idle])}. Fix such values, or narrow their bounds.")
     _, groups = connected_components(linked & np.outer(~idle, ~idle))
+    single = []
     for group in np.unique(groups[vague & ~idle]):
         members = names[(groups == group) & vague]
         members = members if len(members) > 1 else names[groups == group]
-        rivals = "" if len(members) > 1 else " from the other unknowns"
-        warn(f"The data cannot tell apart {listing(members)}{rivals}: they trade off. Fix one of them.")
+        if len(members) > 1:
+            warn(f"The data cannot tell apart {listing(members)}: they trade off. Fix one of them.")
+        else:
+            single += list(members)
+    if single:
+        warn(f"The data cannot tell {listing(single)} from the other unknowns together. Fit fewer.")
 
 
 def note_runs(residuals: np.ndarray, regions: np.ndarray) -> None:
