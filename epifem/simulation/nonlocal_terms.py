@@ -73,7 +73,7 @@ def _geometry(domain: Domain, order: np.ndarray, what: str) -> Geometry:
             f"{what} does not work on a curved surface or line, where a straight line is not the distance "
             "travelled. Use a flat mesh (Domain.from_boundary projects a map), or diffusion instead."
         )
-    return Geometry(domain.points[order], domain.weights[order], np.argsort(order)[domain.cells])
+    return Geometry(domain.points, domain.weights, domain.cells).renumbered(order)
 
 
 def _checked(tolerance: float | None) -> float | None:

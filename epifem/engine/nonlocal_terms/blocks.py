@@ -82,7 +82,13 @@ def _add_sparse_product(
     starts: np.ndarray, columns: np.ndarray, values: np.ndarray, block: np.ndarray, out: np.ndarray
 ) -> None:
     for i in range(len(out)):
-        total = zero(block)
-        for k in range(np.uint64(starts[i]), np.uint64(starts[i + 1])):
-            total = total + values[k] * get(block, columns[k])
-        put(out, i, get(out, i) + total)
+        # Two sums, since each addition must wait for the one before it.
+        even, odd = zero(block), zero(block)
+        k, stop, one = np.uint64(starts[i]), np.uint64(starts[i + 1]), np.uint64(1)
+        while k + one < stop:
+            even = even + values[k] * get(block, columns[k])
+            odd = odd + values[k + one] * get(block, columns[k + one])
+            k += one + one
+        if k < stop:
+            even = even + values[k] * get(block, columns[k])
+        put(out, i, get(out, i) + (even + odd))

@@ -30,7 +30,11 @@ class Convolution:
     def __init__(
         self, geometry: Geometry, outputs: Sequence[Terms], tolerance: float | None, denoise: bool = False
     ) -> None:
-        self.geometry, self.outputs, self.denoise = geometry, outputs, denoise
+        # In the order of a k-d tree's leaves, nodes that are close in space are close in memory.
+        self._order = geometry.tree.indices
+        self._places = np.argsort(self._order)
+        self.geometry = geometry = geometry.renumbered(self._order)
+        self.outputs, self.denoise = outputs, denoise
         exprs = dict.fromkeys(expr for terms in outputs for expr, _ in terms)
         self.quadratures = {
             expr: Quadrature(Kernel(expr, geometry.dim, geometry.diameter), geometry) for expr in exprs
@@ -77,11 +81,24 @@ class Convolution:
         while start < paths:
             used = min(LANES, paths - start) if paths - start > 2 else 1
             masses = np.zeros((len(densities), count, LANES if used > 1 else 1))
-            masses[..., :used] = densities[..., start : start + used] * self.geometry.weights[:, None]
-            block = self._block(masses if used > 1 else masses[..., 0], used)
-            results[..., start : start + used] = block.reshape(len(block), count, -1)[..., :used]
+            masses[..., :used] = self._masses(densities[..., start : start + used])
+            block = self._block(masses if used > 1 else masses[..., 0], used).reshape(len(results), count, -1)
+            results[..., start : start + used] = block.take(self._places, axis=1)[..., :used]
             start += used
         return results
+
+    def reference(self, densities: np.ndarray, nodes: np.ndarray) -> np.ndarray:
+        """What a call gives at `nodes`, by the direct sum."""
+        masses, rows = self._masses(densities), self._places[nodes]
+        return np.array(
+            [
+                sum(_direct_sum(self.quadratures[expr], masses[index], rows) for expr, index in terms)
+                for terms in self.outputs
+            ]
+        )
+
+    def _masses(self, densities: np.ndarray) -> np.ndarray:
+        return densities.take(self._order, axis=1) * self.geometry.weights[:, None]
 
     def _block(self, masses: np.ndarray, used: int) -> np.ndarray:
         results = np.zeros((len(self.outputs), *masses.shape[1:]))
@@ -91,7 +108,7 @@ class Convolution:
             for expr, index in terms:
                 matrix = self.matrices[expr]
                 if matrix is None:
-                    result += direct_sum(self.quadratures[expr], masses[index])
+                    result += _direct_sum(self.quadratures[expr], masses[index])
                 else:
                     add_product(matrix, masses[index], result)
         return results
@@ -116,8 +133,8 @@ class Convolution:
             lattice.add_interpolated(grid, results[k])
 
 
-def direct_sum(quadrature: Quadrature, masses: np.ndarray, nodes: np.ndarray | None = None) -> np.ndarray:
-    """The reference, at `nodes` or everywhere. `masses` is (nodes,) or (nodes, paths)."""
+def _direct_sum(quadrature: Quadrature, masses: np.ndarray, nodes: np.ndarray | None = None) -> np.ndarray:
+    """The quadrature at `nodes` or everywhere. `masses` is (nodes,) or (nodes, paths)."""
     count = len(masses)
     paths = np.ascontiguousarray(masses.reshape(count, -1).T)
     found = []

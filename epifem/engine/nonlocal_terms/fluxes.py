@@ -3,8 +3,8 @@
 The flux from node i to node j is c_ij (V_i - V_j) times a density on the edge, where c is minus the
 stiffness matrix. That density is the donor's, raised to second order by a limited slope. Edges with
 c < 0 are kept, since dropping them overstates speeds by a third in 3D; they carry nothing into or out
-of an empty node. Compartments that feel the same potential move as their sum, which therefore obeys
-the one-species equation exactly, and share each flux by their proportions on the edge.
+of an empty node, nor out of a spike. Compartments that feel the same potential move as their sum, which
+therefore obeys the one-species equation exactly, and share each flux by their proportions on the edge.
 """
 
 from typing import NamedTuple
@@ -83,13 +83,34 @@ def _edge_densities(
 
 
 @jit
-def _drives(edges: Edges, potential: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each edge's flux per unit of density, and each node's rate of leaving."""
+def _resolved(edges: Edges, u: np.ndarray) -> np.ndarray:
+    """1 at a node with up to twice the mean density of its neighbours, falling to 0 at three times."""
+    ends = edges.ends
+    around, degree = np.zeros(len(u)), np.zeros(len(u))
+    for e in range(len(ends)):
+        for side in range(2):
+            around[ends[e, side]] += u[ends[e, 1 - side]]
+            degree[ends[e, side]] += 1
+    for i in range(len(u)):
+        around[i] = min(max(3 - u[i] * degree[i] / (around[i] + _EMPTY), 0.0), 1.0)
+    return around
+
+
+@jit
+def _drives(edges: Edges, potential: np.ndarray, resolved: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each edge's flux per unit of density, and each node's rate of leaving.
+
+    Edges with c < 0 lead uphill. Out of a spike they would keep a collapsed swarm circling for ever, at
+    the shortest substep, so they fade where the donor is not `resolved`.
+    """
     ends = edges.ends
     drive, leaving = np.empty(len(ends)), np.zeros(len(potential))
     for e in range(len(ends)):
         drive[e] = edges.conductance[e] * (potential[ends[e, 0]] - potential[ends[e, 1]])
-        leaving[ends[e, np.uint64(drive[e] < 0)]] += abs(drive[e])
+        donor = ends[e, np.uint64(drive[e] < 0)]
+        if edges.conductance[e] < 0:
+            drive[e] *= resolved[donor]
+        leaving[donor] += abs(drive[e])
     for i in range(len(leaving)):
         leaving[i] /= edges.weights[i]
     return drive, leaving
@@ -115,7 +136,7 @@ def _fastest(total: np.ndarray, leaving: np.ndarray) -> float:
 @jit
 def leaving_rate(edges: Edges, potential: np.ndarray, total: np.ndarray) -> float:
     """The highest rate at which an occupied node empties."""
-    return _fastest(total, _drives(edges, potential)[1])
+    return _fastest(total, _drives(edges, potential, _resolved(edges, total))[1])
 
 
 @jit
@@ -169,8 +190,9 @@ def transport(edges: Edges, potential: np.ndarray, u: np.ndarray, duration: floa
 
     No step is under `shortest`. A node that would empty sooner takes about that long.
     """
-    drive, leaving = _drives(edges, potential)
     total, first, second = np.empty(u.shape[1]), np.empty_like(u), np.empty_like(u)
+    _sum_into(u, total)
+    drive, leaving = _drives(edges, potential, _resolved(edges, total))
     while duration > 0:
         _sum_into(u, total)
         steps = np.ceil(duration * min(_fastest(total, leaving) / COURANT, 1 / shortest))
@@ -191,7 +213,7 @@ def hop_rates(edges: Edges, potential: np.ndarray, u: np.ndarray) -> np.ndarray:
     of the deterministic scheme as the donor fills.
     """
     ends = edges.ends
-    drive, _ = _drives(edges, potential)
+    drive, _ = _drives(edges, potential, np.ones(len(u)))  # a few individuals are always a spike
     carried, rates = np.empty(len(ends)), np.zeros((2, len(ends)))
     _edge_densities(edges, drive, u, np.empty((len(u), edges.vectors.shape[1])), carried)
     for e in range(len(ends)):

@@ -23,6 +23,10 @@ class Geometry:
         # Evenly spread through the node numbers: enough to estimate costs and typical row sums.
         self.sample = np.unique(np.linspace(0, self.count - 1, 200).astype(np.int64))
 
+    def renumbered(self, order: np.ndarray) -> "Geometry":
+        """The same mesh, whose node k is this one's node order[k]."""
+        return Geometry(self.points[order], self.weights[order], np.argsort(order)[self.cells])
+
     @cached_property
     def tree(self) -> cKDTree:
         return cKDTree(self.points)

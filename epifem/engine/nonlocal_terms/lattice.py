@@ -35,17 +35,18 @@ class Lattice:
         self.cells = scaled.astype(np.int64)
         self.weights = lagrange_weights(scaled - self.cells, order)
         self._corners = np.ravel_multi_index(tuple(self.cells.T), tuple(self.shape))
-        self._strides = np.array([self.shape[1:].prod(), self.shape[-1]])
+        # Tuples, whose lengths the compiler knows, so that it unrolls the loops over a stencil.
+        self._stencil = tuple(map(int, self.shape)), (0,) * order
         self.size = int(self.shape.prod())
         self.bytes = self.cells.nbytes + self.weights.nbytes + self._corners.nbytes
 
     def spread(self, masses: np.ndarray) -> np.ndarray:
         grid = np.zeros((self.size, *masses.shape[1:]))
-        _spread(self._corners, self._strides, self.weights, masses, grid)
+        _spread(self._corners, *self._stencil, self.weights, masses, grid)
         return grid
 
     def add_interpolated(self, grid: np.ndarray, out: np.ndarray) -> None:
-        _interpolate(self._corners, self._strides, self.weights, grid, out)
+        _interpolate(self._corners, *self._stencil, self.weights, grid, out)
 
     def spectrum(self, table: np.ndarray) -> np.ndarray:
         """The transform of an even kernel, from its values at the offsets -span to span."""
@@ -76,32 +77,32 @@ def lattice_values(
 
 @jit
 def _spread(
-    corners: np.ndarray, strides: np.ndarray, weights: np.ndarray, masses: np.ndarray, grid: np.ndarray
+    corners: np.ndarray, shape: tuple, knots: tuple, weights: np.ndarray, masses: np.ndarray, grid: np.ndarray
 ) -> None:
-    count, dim, order = weights.shape
+    count, dim, order = len(weights), len(shape), len(knots)
     for i in range(count):
         mass = get(masses, i)
         for a in range(order if dim > 2 else 1):
             slab = mass * weights[i, 0, a] if dim > 2 else mass
             for b in range(order if dim > 1 else 1):
                 line = slab * weights[i, dim - 2, b] if dim > 1 else slab
-                start = corners[i] + a * strides[0] + b * strides[1]
+                start = corners[i] + (a * shape[min(1, dim - 1)] + b) * shape[-1]
                 for c in range(order):
                     put(grid, start + c, get(grid, start + c) + line * weights[i, dim - 1, c])
 
 
 @jit
 def _interpolate(
-    corners: np.ndarray, strides: np.ndarray, weights: np.ndarray, grid: np.ndarray, out: np.ndarray
+    corners: np.ndarray, shape: tuple, knots: tuple, weights: np.ndarray, grid: np.ndarray, out: np.ndarray
 ) -> None:
-    count, dim, order = weights.shape
+    count, dim, order = len(weights), len(shape), len(knots)
     for i in range(count):
         total = zero(grid)
         for a in range(order if dim > 2 else 1):
             slab = zero(grid)
             for b in range(order if dim > 1 else 1):
                 line = zero(grid)
-                start = corners[i] + a * strides[0] + b * strides[1]
+                start = corners[i] + (a * shape[min(1, dim - 1)] + b) * shape[-1]
                 for c in range(order):
                     line = line + get(grid, start + c) * weights[i, dim - 1, c]
                 slab = slab + (line * weights[i, dim - 2, b] if dim > 1 else line)

@@ -14,7 +14,7 @@ SMALL_MESH = 1000  # nodes up to which the sum is always direct
 DENSE_MESH = 5000  # nodes up to which the whole matrix may be stored
 _LARGEST_TRANSFORM = 2**24
 # Rough nanoseconds for one entry of a dense matrix, of a sparse one and of a stencil, and one FFT point.
-_DENSE, _SPARSE, _STENCIL, _TRANSFORM = 0.4, 1.5, 1.2, 25.0
+_DENSE, _SPARSE, _STENCIL, _TRANSFORM = 0.4, 1.5, 0.8, 15.0
 
 
 def pairs_within_reach(quadrature: Quadrature) -> float:

@@ -14,7 +14,7 @@ from epifem.engine.nonlocal_terms.geometry import Geometry
 from epifem.engine.nonlocal_terms.kernel import Kernel
 from epifem.engine.nonlocal_terms.rays import integrate_around
 
-_WINDOW = {1: 6.0, 2: 4.5, 3: 3.0}  # its radius, in edge lengths
+_WINDOW = {1: 6.0, 2: 6.0, 3: 4.0}  # its radius, in edge lengths
 _LEVELS = 3  # windows per doubling of the edge length; the nodes of a level share one table
 
 
