@@ -1,0 +1,149 @@
+"""Mpox in humans and rodents, with Wiener noise and self-exciting jumps. Rates are per day."""
+
+from typing import Any
+
+import numpy as np
+
+from epifem.errors import EpifemError
+from epifem.model.checks import require_number
+from epifem.model.model import Model
+from epifem.model.noise import Hawkes, Jumps, Wiener
+from epifem.models.closed_form import Values, plain, ratio, require_form, sources
+from epifem.models.options import changed, choose_noise, moving
+
+_HUMANS, _RODENTS = ("Sh", "Ih", "Qh", "Rh"), ("Sr", "Ir")
+_DEFAULTS = {
+    **{"theta_h": 7.95e-5, "mu_h": 4.11e-3, "delta_h": 5.48e-4, "zeta": 5.48e-3, "gamma_h": 2.27e-3},
+    **{"theta_r": 5.48e-4, "mu_r": 5.48e-6, "delta_r": 1.37e-3},
+    **{"eta1": 6.85e-7, "eta2": 1.64e-7, "eta3": 7.40e-5, "theta": 0.8, "p": 0.3},
+    **{f"sigma{i}": 0.3 if i <= 6 else 0.05 for i in range(1, 9)},
+    **{"baseline": 2e-4, "decay": 1.0, "G": 1.0, "cap": 3.0},
+    **{f"excitation{i}": 0.2 if i <= 2 else 0.15 for i in range(1, 5)},
+}
+
+
+def mpox(*, noise: str | None = "both", diffusion: Any = None, **parameters: Any) -> Model:
+    """Susceptible, infected, quarantined and recovered humans, and susceptible and infected rodents.
+
+    noise: "gaussian", the eight Brownian motions B1 to B8; "jumps", the four uncompensated Hawkes processes
+        H1 to H4, which raise Sh, Ih, Qh and Rh by the share min(cap, an exponential of mean G); "both" or None.
+    diffusion: the paper has no space. One value moves all but the quarantined.
+    parameters: theta_h, theta_r (births); mu_h, mu_r (deaths); delta_h, delta_r (deaths from mpox); eta1,
+        eta2, eta3 (rodent to human, human to human, rodent to rodent); zeta (isolation); gamma_h (recovery);
+        theta, p (the effects of treatment and of awareness); sigma1 to sigma8; baseline, decay, G, cap and
+        excitation1 to excitation4.
+    """
+    from scipy import stats
+
+    gaussian = [
+        Wiener("Sh", "-(1 - p) * sigma1 * Ir / Nh", name="B1"),
+        Wiener(["Sh", "Ih"], ["-(1 - p) * sigma2 * Ih / Nh", "(1 - p) * sigma2 * Sh / Nh"], name="B2"),
+        *(Wiener(name, f"sigma{i}", name=f"B{i}") for i, name in enumerate(_HUMANS + _RODENTS, 3)),
+    ]
+    jumps = [
+        Jumps(
+            name,
+            rate=Hawkes("baseline", f"excitation{i}", "decay"),
+            size="min(G * mark, cap)",
+            mark=stats.expon(),
+            compensated=False,
+            name=f"H{i}",
+        )
+        for i, name in enumerate(_HUMANS, 1)
+    ]
+    return Model(
+        compartments=_HUMANS + _RODENTS,
+        flows={
+            "birth_h": "-> Sh: theta_h",
+            "spillover": "Sh -> Ih: (1 - p) * eta1 * Ir * Sh / Nh",
+            "infection_h": "Sh -> Ih: (1 - p) * eta2 * Ih * Sh / Nh",
+            "isolation": "Ih -> Qh: zeta * Ih",
+            "recovery": "Qh -> Rh: gamma_h * Qh",
+            "death_Sh": "Sh ->: mu_h * Sh",
+            "death_Ih": "Ih ->: (mu_h + delta_h) * Ih",
+            "death_Qh": "Qh ->: (mu_h + (1 - theta) * delta_h) * Qh",
+            "death_Rh": "Rh ->: mu_h * Rh",
+            "birth_r": "-> Sr: theta_r",
+            "infection_r": "Sr -> Ir: eta3 * Sr * Ir / Nr",
+            "death_Sr": "Sr ->: mu_r * Sr",
+            "death_Ir": "Ir ->: (mu_r + delta_r) * Ir",
+        },
+        parameters=changed(_DEFAULTS, parameters),
+        definitions={"Nh": " + ".join(_HUMANS), "Nr": " + ".join(_RODENTS)},
+        diffusion=moving(diffusion, ("Sh", "Ih", "Rh", *_RODENTS)),
+        noise=choose_noise(noise, gaussian, jumps),
+        # The quarantined infect nobody, so the flows alone would leave them out.
+        infected=["Ih", "Qh", "Ir"],
+    )
+
+
+def mpox_r0(model: Model, *, capped: bool = False, **parameters: Any) -> Any:
+    """The paper's R0, below which the infection dies out. It is a bound, not the R0 of `epifem.r0`.
+
+    capped: whether to use the mean of the capped jumps that are simulated. The paper uses G.
+    parameters: numbers or arrays that stand in for the model's. Arrays broadcast, and give an array.
+    """
+    values, present = _read(model, parameters)
+    eta1, eta2, eta3, mu_h, mu_r, delta_h, delta_r = values.rates("eta1 eta2 eta3 mu_h mu_r delta_h delta_r")
+    gain = _unaware(values) * (eta1 + eta2) + eta3
+    for i in (2, 3):
+        if f"H{i}" in present:
+            mean, cap = values.rates("G cap")
+            size = -mean * np.expm1(-ratio(cap, mean, "G")) if capped else mean
+            gain = gain + size * _jump_rate(values, i)
+    loss = np.minimum(mu_h, mu_r) + np.minimum(delta_h, delta_r)
+    return plain(ratio(gain, loss, "min(mu_h, mu_r) + min(delta_h, delta_r)"))
+
+
+def mpox_rodent_growth(model: Model) -> float:
+    """eta3 - mu_r - delta_r - sigma8^2 / 2, the growth rate of a rare Ir. It persists if that is positive."""
+    values, present = _read(model)
+    eta3, mu_r, delta_r = values.rates("eta3 mu_r delta_r")
+    return float(eta3 - mu_r - delta_r - (values.sigma8**2 / 2 if "B8" in present else 0))
+
+
+def mpox_rodent_mean(model: Model, least: float) -> float:
+    """A lower bound on the long-run mean of Ir, while the rodents never number fewer than `least`."""
+    growth, least = mpox_rodent_growth(model), require_number(least, "least", least=0)
+    return float(growth * least / Values(model).eta3) if growth > 0 else 0.0
+
+
+def mpox_human_growth(model: Model) -> float:
+    """The growth rate of a rare Ih without infected rodents, from Ito's formula for ln Ih at Sh = Nh.
+
+    If it is positive, humans sustain the infection alone. It is not the paper's Theorem 5.7.
+    """
+    from scipy.integrate import quad
+
+    values, present = _read(model)
+    eta2, *removal = values.rates("eta2 mu_h delta_h zeta")
+    growth = _unaware(values) * eta2 - sum(removal)
+    if "B2" in present:
+        growth -= (_unaware(values) * values.sigma2) ** 2 / 2
+    if "B4" in present:
+        growth -= values.sigma4**2 / 2
+    if "H2" in present:
+        mean, cap = values.rates("G cap")
+        # E ln(1 + size), by parts. Marks beyond 40 have no weight in double precision.
+        log_size = quad(lambda z: mean * np.exp(-z) / (1 + mean * z), 0, min(ratio(cap, mean, "G"), 40))[0]
+        growth += _jump_rate(values, 2) * log_size
+    return float(growth)
+
+
+def _read(model: Model, given: dict[str, Any] | None = None) -> tuple[Values, set[str]]:
+    form = require_form(model, "mpox", mpox())
+    changed(model.parameters, given or {})
+    return Values(model, given=given), sources(model, form.noise)
+
+
+def _unaware(values: Values) -> Any:
+    (p,) = values.rates("p")
+    if np.any(p > 1):
+        raise EpifemError(f"p is a share between 0 and 1, but reaches {np.max(p):g}.")
+    return 1 - p
+
+
+def _jump_rate(values: Values, i: int) -> Any:
+    """The long-run rate of the Hawkes process H_i."""
+    baseline, excitation, decay = values.rates(f"baseline excitation{i} decay")
+    return ratio(baseline * decay, decay - excitation, f"decay - excitation{i}")

@@ -1,0 +1,115 @@
+"""SI with Q-Wiener noise, after Nguyen, Nguyen and Yin. The paper has no numbers, so all values are assumed."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from epifem.domain.domain import Domain
+from epifem.errors import EpifemError
+from epifem.model.checks import require_number
+from epifem.model.model import Model
+from epifem.model.noise import Wiener
+from epifem.models.closed_form import Values, require_form, sources
+from epifem.models.options import changed, choose, moving
+
+_DEFAULTS = {"Lambda": 0.5, "mu1": 0.3, "mu2": 0.4, "alpha": 0.8, "sigma1": 0.2, "sigma2": 0.4}
+
+
+def spde_si(
+    *,
+    noise: str | None = "gaussian",
+    spectrum: Sequence[float] | None = None,
+    length: float | None = None,
+    diffusion: Any = 0.01,
+    **parameters: Any,
+) -> Model:
+    """Births Lambda, infection alpha S I / (S + I), deaths mu1 S and mu2 I, noise sigma1 S dW1, sigma2 I dW2.
+
+    noise: "gaussian" or None.
+    spectrum, length: as in `Wiener`, for both noises; by default each is the same everywhere. The paper's
+        a_ki is sigma_i^2 spectrum[k].
+    """
+    gaussian = [Wiener(name, f"sigma{i}", length, spectrum, f"W{i}") for i, name in enumerate("SI", 1)]
+    return Model(
+        compartments=["S", "I"],
+        flows={
+            "birth": "-> S: Lambda",
+            "infection": "S -> I: alpha * S * I / (S + I)",
+            "death_S": "S ->: mu1 * S",
+            "death_I": "I ->: mu2 * I",
+        },
+        parameters=changed(_DEFAULTS, parameters),
+        diffusion=moving(diffusion, "SI"),
+        noise=choose("noise", noise, {"gaussian": gaussian, None: []}),
+        infected=["I"],
+    )
+
+
+def spde_sis(
+    *,
+    noise: str | None = "gaussian",
+    spectrum: Sequence[float] | None = None,
+    length: float | None = None,
+    diffusion: Any = 0.01,
+    **parameters: Any,
+) -> Model:
+    """`spde_si` with recovery from I back to S at the rate gamma I."""
+    model = spde_si(noise=noise, spectrum=spectrum, length=length, diffusion=diffusion)
+    return model.replace(
+        flows={**model.flows, "recovery": "I -> S: gamma * I"},
+        parameters=changed({**_DEFAULTS, "gamma": 0.1}, parameters),
+    )
+
+
+def spde_permanence(model: Model, domain: Domain) -> float:
+    """The paper's R^: the domain's mean of alpha - mu2 (- gamma), less half the variance rate of I's noise.
+
+    The infection is permanent if this and the least Lambda are positive. With constant coefficients and
+    noise that is the same everywhere it is the growth rate of a rare infection, and the threshold is sharp.
+    """
+    net, noise, values = _terms(model, domain)
+    measure = domain.weights.sum()
+    if model.residence is not None:
+        raise EpifemError("R^ holds for plain diffusion, not with `residence`. Use epifem.growth_rate.")
+    if noise is None:
+        variance = 0.0
+    elif noise.spectrum is not None:
+        # Each eigenfunction's square has the integral 1.
+        variance = Values(model).sigma2 ** 2 * sum(noise.spectrum) / measure
+    elif noise.length == 0:
+        raise EpifemError("R^ needs noise of finite variance, which white noise is not. Give a length > 0.")
+    else:
+        variance = values.sigma2**2
+    return float(np.sum((net - variance / 2) * domain.weights) / measure)
+
+
+def spde_extinction(model: Model, domain: Domain, p: float = 1.0) -> float:
+    """A rate at which E (integral of I)^p falls at least, for 0 < p <= 1. It says nothing unless positive.
+
+    It is p (min(mu2 - alpha) + (1 - p) sigma2^2 / 2), and for p < 1 the noise must be the same everywhere.
+    In `spde_sis`, gamma adds to mu2.
+    """
+    net, noise, _ = _terms(model, domain)
+    if require_number(p, "p", above=0) > 1:
+        raise EpifemError(f"p must be at most 1, not {p:g}.")
+    variance = 0.0
+    if noise is not None and p < 1:
+        if noise.length is not None or any((noise.spectrum or ())[1:]):
+            raise EpifemError("For p < 1 the noise on I must be the same everywhere. Use p = 1.")
+        variance = Values(model).sigma2 ** 2 * (
+            noise.spectrum[0] / domain.weights.sum() if noise.spectrum else 1
+        )
+    return float(p * (-np.max(net) + (1 - p) * variance / 2))
+
+
+def _terms(model: Model, domain: Domain) -> tuple[Any, Wiener | None, Values]:
+    """The growth rate of a rare infection at each node without noise, the noise on I, and the parameters."""
+    require_form(model, "spde_si", spde_si(), spde_sis())
+    if not isinstance(domain, Domain):
+        raise EpifemError(f"This threshold needs a Domain, such as Domain.interval(0, 1), not {domain!r}.")
+    wieners = [each for each in model.noise if isinstance(each, Wiener)]
+    sources(model, [w for each in wieners for w in spde_si(spectrum=each.spectrum, length=each.length).noise])
+    values = Values(model, domain.evaluate)
+    alpha, *removal = values.rates("alpha mu2 gamma" if "recovery" in model.flows else "alpha mu2")
+    return alpha - sum(removal), next((each for each in wieners if each.name == "W2"), None), values
