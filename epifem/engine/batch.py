@@ -57,6 +57,10 @@ class Batch:
         """Set the state at time 0."""
         for row, expr in zip(self.state, self.system.initial, strict=True):
             row[:] = self.evaluate(expr)
+        if self.system.demographic:
+            from epifem.engine.counting.changes import round_start
+
+            round_start(self)
         self._intervene()
 
     def advance(self, edge: int) -> None:

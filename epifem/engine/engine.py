@@ -44,7 +44,12 @@ class Engine:
         self.system, self.grid, self.seed = system, grid, seed
         self.scheme, self.dtype = SCHEMES[scheme], np.dtype(dtype)
         self.across_nodes, self.threads_per_batch = across_nodes, threads_per_batch
-        self.stages = self.scheme.stages(system, self.dtype)
+        if system.demographic:
+            from epifem.engine.counting.scheme import counting_stages
+
+            self.stages = counting_stages(system, scheme, self.dtype)
+        else:
+            self.stages = self.scheme.stages(system, self.dtype)
         names = [*system.compartments, *map(amount_row, system.amounts)]
         if system.contact is not None:
             names += [

@@ -28,6 +28,11 @@ def apply_pulse(batch: Batch, pulse: Pulse) -> None:
             f"The intervention {pulse.name!r} would move a density of {amount[node, lane]:.3g} "
             f"{batch.locate(pulse.time, node, lane)}. Keep amounts zero or more, and fractions in [0, 1]."
         )
+    if batch.system.demographic:
+        from epifem.engine.counting.changes import move_whole
+
+        move_whole(batch, pulse, amount)
+        return
     if pulse.source is not None:
         batch.row(pulse.source)[:] -= amount
     if pulse.target is not None:

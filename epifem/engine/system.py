@@ -46,6 +46,7 @@ class Diffusion:
     plan: Any  # engine.movement's ordering and analysis
     assemble: Callable[[np.ndarray], Any]  # nodal diffusivity, in the domain's order -> stiffness
     residence: np.ndarray | None  # in the domain's order
+    points: np.ndarray  # likewise
 
 
 @dataclass(frozen=True)

@@ -74,7 +74,8 @@ def plan_diffusion(
 
     domain = binder.domain
     plan = plan_movement(domain.stiffness, domain.points, lanes)
-    return Diffusion(diffusivities, plan, partial(diffusion_matrix, domain, density=residence), residence)
+    assemble = partial(diffusion_matrix, domain, density=residence)
+    return Diffusion(diffusivities, plan, assemble, residence, domain.points)
 
 
 def _is_tensor(value: Any) -> bool:
