@@ -26,7 +26,7 @@ def mpox(*, noise: str | None = "both", diffusion: Any = None, **parameters: Any
     """Susceptible, infected, quarantined and recovered humans, and susceptible and infected rodents.
 
     noise: "gaussian", the eight Brownian motions B1 to B8; "jumps", the four uncompensated Hawkes processes
-        H1 to H4, which raise Sh, Ih, Qh and Rh by the share min(cap, an exponential of mean G); "both" or None.
+        H1 to H4, which raise Sh, Ih, Qh and Rh by the share min(cap, Exp(mean G)); "both" or None.
     diffusion: the paper has no space. One value moves all but the quarantined.
     parameters: theta_h, theta_r (births); mu_h, mu_r (deaths); delta_h, delta_r (deaths from mpox); eta1,
         eta2, eta3 (rodent to human, human to human, rodent to rodent); zeta (isolation); gamma_h (recovery);
@@ -84,6 +84,10 @@ def mpox_r0(model: Model, *, capped: bool = False, **parameters: Any) -> Any:
     parameters: numbers or arrays that stand in for the model's. Arrays broadcast, and give an array.
     """
     values, present = _read(model, parameters)
+    try:
+        np.broadcast_shapes(*map(np.shape, parameters.values()))
+    except ValueError:
+        raise EpifemError(f"The arrays for {', '.join(parameters)} do not broadcast to one shape.") from None
     eta1, eta2, eta3, mu_h, mu_r, delta_h, delta_r = values.rates("eta1 eta2 eta3 mu_h mu_r delta_h delta_r")
     gain = _unaware(values) * (eta1 + eta2) + eta3
     for i in (2, 3):

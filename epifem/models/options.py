@@ -13,7 +13,7 @@ def changed(defaults: Mapping[str, Any], given: Mapping[str, Any]) -> dict[str, 
 
 
 def moving(diffusion: Any, compartments: Iterable[str]) -> Mapping[str, Any]:
-    """`diffusion` as `Model` takes it, from one value for all `compartments`, a dict by compartment or None."""
+    """Diffusivities by compartment, from one value for all `compartments`, from a dict or from None."""
     if diffusion is None or isinstance(diffusion, Mapping):
         return diffusion or {}
     return dict.fromkeys(compartments, diffusion)

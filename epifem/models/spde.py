@@ -1,15 +1,17 @@
-"""SI with Q-Wiener noise, after Nguyen, Nguyen and Yin. The paper has no numbers, so all values are assumed."""
+"""SI with Q-Wiener noise, after Nguyen, Nguyen and Yin. All values are assumed: the paper has none."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from epifem.domain.domain import Domain
 from epifem.errors import EpifemError
+from epifem.expressions import parse
 from epifem.model.checks import require_number
 from epifem.model.model import Model
 from epifem.model.noise import Wiener
+from epifem.model.temporal import Series, Switching
 from epifem.models.closed_form import Values, require_form, sources
 from epifem.models.options import changed, choose, moving
 
@@ -110,6 +112,20 @@ def _terms(model: Model, domain: Domain) -> tuple[Any, Wiener | None, Values]:
         raise EpifemError(f"This threshold needs a Domain, such as Domain.interval(0, 1), not {domain!r}.")
     wieners = [each for each in model.noise if isinstance(each, Wiener)]
     sources(model, [w for each in wieners for w in spde_si(spectrum=each.spectrum, length=each.length).noise])
-    values = Values(model, domain.evaluate)
+
+    def in_space(value: Any) -> np.ndarray:
+        if _changes_with_time(value):
+            raise EpifemError(
+                "This threshold needs rates that do not change with time. Use epifem.growth_rate."
+            )
+        return domain.evaluate(value)
+
+    values = Values(model, in_space)
     alpha, *removal = values.rates("alpha mu2 gamma" if "recovery" in model.flows else "alpha mu2")
     return alpha - sum(removal), next((each for each in wieners if each.name == "W2"), None), values
+
+
+def _changes_with_time(value: Any) -> bool:
+    if isinstance(value, Mapping):
+        return any(map(_changes_with_time, value.values()))
+    return isinstance(value, Series | Switching) or (isinstance(value, str) and "t" in parse(value).names)
