@@ -74,17 +74,20 @@ class _Core:
         exact = np.zeros(geometry.count)
         exact[nodes] = integrate_around(geometry, nodes, self._along, self.radius, kernel.radial)
         summit = sign * (kernel.at_zero - self.rim)
+        bounded = kernel.variation(1e-6 * self.radius) < 1e-3 * summit
         cuts = []
         for chunk, rows, columns in geometry.neighbours(nodes, min(self.radius, 2 * kernel.reach)):
             offsets = [axis[chunk[rows]] - axis[columns] for axis in geometry.points.T]
             core = (kernel(offsets) - self.rim) * self._window(np.sqrt(sum(each**2 for each in offsets)))
             own = (exact[chunk] - np.bincount(rows, core * weights[columns], len(chunk))) / weights[chunk]
             diagonal[chunk] = self.rim + own
-            # A node's own entry should not fall far below its neighbours', or pass through zero.
+            # A node's own entry should not fall far below its neighbours', or pass through zero. Under a
+            # rounded peak it must not fall at all: G would stop being definite, and repulsion would make
+            # clumps. Scaling the whole row down instead keeps it so.
             peak = np.maximum(sign * core, 0)
             highest = np.zeros(len(chunk))
             np.maximum.at(highest, rows, peak)
-            least = 0.5 * np.minimum(highest, max(summit, 0))
+            least = np.minimum(4 * highest, summit) if bounded else 0.5 * np.clip(summit, 0, highest)
             spare = 0 if summit > 0 else sign * self.rim
             carried = np.bincount(rows, peak * weights[columns], len(chunk)) / weights[chunk] + least
             excess = np.clip(least - spare - sign * own, 0, carried)
