@@ -5,13 +5,18 @@ They are replaced instead by conductances that give every linear function the sa
 That keeps each node's drift, and with it the diffusivity on any scale above a few cells.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import cg
 
+TOLERATED = 0.02  # error in the diffusivity
 _ROUNDING = 1e-9  # of a node's conductances
-_ITERATIONS = 400
-_HARMLESS = 0.002  # the share of negative conductance below which the error is not worth measuring
+_HARMLESS = 0.001  # the share of negative conductance that is not worth a fit
+_LONGEST = 4  # a new edge, in edges of the mesh
+_MOST_EDGES = 1_000_000
+_FEWEST_ITERATIONS, _MOST_ITERATIONS, _WORK = 400, 4000, 2e8  # work is iterations times edges
 
 
 def positive_conductances(
@@ -25,80 +30,104 @@ def positive_conductances(
     wrong = edges.data < -_ROUNDING * np.minimum(sizes[edges.row], sizes[edges.col])
     if not wrong.any():
         return true.maximum(0), 0.0
-    a, b = _bypasses(true, edges.row[wrong], edges.col[wrong])
-    values = np.append(edges.data, np.zeros(len(a)))
-    a, b = np.append(edges.row, a), np.append(edges.col, b)
-    fitted = sparse.csr_matrix((_refit(a, b, values, points, sizes), (a, b)), shape=true.shape)
-    fitted = sparse.csr_matrix(fitted + fitted.T)
-    spread = values * ((points[a] - points[b]) ** 2).sum(axis=1)
-    if -spread[spread < 0].sum() < _HARMLESS * spread.sum():
-        return fitted, 0.0
-    return fitted, _error(true, fitted, points, masses)
+    clipped = _symmetric(edges.row, edges.col, _clipped(edges.row, edges.col, edges.data, points), true.shape)
+    shares = np.abs(edges.data) / np.maximum(sizes[edges.row], sizes[edges.col])
+    if shares[wrong].sum() < _HARMLESS * shares.sum():  # as along a coast
+        return clipped, 0.0
+    error_of = _yardstick(true, points, masses)
+    best, least = clipped, error_of(clipped)
+    # How firmly two nodes are joined by short routes. It bounds a new edge, which so bridges no barrier.
+    onward = sparse.diags(1 / np.where(sizes > 0, sizes, 1)) @ abs(true)
+    ties = abs(true) + abs(true) @ onward
+    allowed = true.astype(bool) + _flips(true, edges.row[wrong], edges.col[wrong])
+    for reach in range(1, _LONGEST + 1):
+        pairs = sparse.triu(ties.multiply(allowed), 1).tocoo()
+        a, b = pairs.row, pairs.col
+        freedom = np.minimum(np.minimum(sizes[a], sizes[b]), 10.0 ** (reach + 1) * pairs.data)
+        fitted = _symmetric(a, b, _refit(a, b, np.asarray(true[a, b]).ravel(), points, freedom), true.shape)
+        if (error := error_of(fitted)) < least:
+            best, least = fitted, error
+        if least < TOLERATED or ties.nnz > _MOST_EDGES:
+            break
+        # A strongly directed diffusivity needs long edges that lie along it.
+        ties = ties + ties @ onward if reach > 1 else ties
+        allowed = ties.astype(bool)
+    return best, least
 
 
-def _bypasses(true: sparse.csr_matrix, a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """New edges that cross the edges a-b, as flipping them would make: between their common neighbours."""
-    linked = true.astype(bool).astype(np.float32)
+def _symmetric(a: np.ndarray, b: np.ndarray, values: np.ndarray, shape: tuple[int, int]) -> sparse.csr_matrix:
+    half = sparse.csr_matrix((values, (a, b)), shape=shape)
+    return sparse.csr_matrix(half + half.T)
+
+
+def _flips(true: sparse.csr_matrix, a: np.ndarray, b: np.ndarray) -> sparse.csr_matrix:
+    """The edges that cross the edges a-b, as flipping them would make: between their common neighbours."""
+    linked = true.astype(bool)
     around = linked[a].multiply(linked[b])
-    pairs = sparse.csr_matrix(around.T @ around)
-    new = sparse.triu(pairs - pairs.multiply(linked), 1).tocoo()
-    return new.row[new.data > 0], new.col[new.data > 0]
+    return sparse.csr_matrix(around.T @ around)
+
+
+def _clipped(a: np.ndarray, b: np.ndarray, values: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """The positive conductances, lowered to give about the right mean square displacement at each node."""
+    squares, kept = ((points[b] - points[a]) ** 2).sum(axis=1), np.maximum(values, 0)
+    wanted, found = (np.bincount(np.append(a, b), np.tile(each * squares, 2)) for each in (values, kept))
+    return kept * np.clip((wanted[a] + wanted[b]) / np.maximum(found[a] + found[b], 1e-300), 0, 1)
 
 
 def _refit(
-    a: np.ndarray, b: np.ndarray, values: np.ndarray, points: np.ndarray, sizes: np.ndarray
+    a: np.ndarray, b: np.ndarray, values: np.ndarray, points: np.ndarray, freedom: np.ndarray
 ) -> np.ndarray:
     """Non-negative least squares for the net fluxes, by projected gradients with Nesterov's momentum."""
-    nodes, dim = points.shape
-    spans, count = points[b] - points[a], len(a)
-    squares = (spans**2).sum(axis=1)
-
-    def by_node(amounts: np.ndarray) -> np.ndarray:
-        return np.bincount(a, amounts, nodes) + np.bincount(b, amounts, nodes)
-
-    # The start has about the right spread at each node, since a uniform excess would be slow to iterate away.
-    kept = np.maximum(values, 0)
-    wanted, clipped = by_node(values * squares), by_node(kept * squares)
-    kept *= np.clip((wanted[a] + wanted[b]) / np.maximum(clipped[a] + clipped[b], 1e-300), 0, 1)
-
-    # Edges move in proportion to the weaker of their ends, so that none bridges a near barrier.
-    freedom = np.minimum(sizes[a], sizes[b]) / np.sqrt(squares)
-    lengths = np.sqrt(by_node(freedom**2 * squares))
-    rows = np.stack([a, b], axis=1)[:, :, None] * dim + np.arange(dim)
-    entries = np.stack([spans / lengths[a, None], -spans / lengths[b, None]], axis=1) * freedom[:, None, None]
+    (nodes, dim), spans, ends = points.shape, points[b] - points[a], np.stack([a, b], axis=1)
+    scales = np.sqrt(np.bincount(ends.ravel(), np.repeat(freedom**2, 2)))
+    freedom = freedom / np.linalg.norm(spans, axis=1)
+    entries = np.stack([spans, -spans], axis=1) * (freedom[:, None] / scales[ends])[:, :, None]
     transposed = sparse.csr_matrix(
-        (entries.ravel(), rows.ravel(), np.arange(count + 1) * 2 * dim), shape=(count, nodes * dim)
+        (entries.ravel(), (ends[:, :, None] * dim + np.arange(dim)).ravel(), np.arange(len(a) + 1) * 2 * dim),
+        shape=(len(a), nodes * dim),
     )
     fluxes = sparse.csr_matrix(transposed.T)
     target = fluxes @ (values / freedom)
     # An edge may step as far as the stiffest directions at its two ends allow.
     blocks = np.zeros((nodes, dim, dim))
-    for end, nodes_of in enumerate((a, b)):
-        np.add.at(blocks, nodes_of, entries[:, end, :, None] * entries[:, end, None, :])
-    stiffest = np.linalg.eigvalsh(blocks)[:, -1]
-    steps = 1 / (stiffest[a] + stiffest[b])
-    present = ahead = kept / freedom
-    for k in range(_ITERATIONS):
-        previous, present = present, np.maximum(ahead - steps * (transposed @ (fluxes @ ahead - target)), 0)
+    np.add.at(blocks, ends, entries[..., :, None] * entries[..., None, :])
+    steps = 1 / np.linalg.eigvalsh(blocks)[ends, -1].sum(axis=1)
+    present = ahead = _clipped(a, b, values, points) / freedom
+    enough = 1e-4 * np.linalg.norm(fluxes @ present - target)
+    for k in range(int(np.clip(_WORK / len(a), _FEWEST_ITERATIONS, _MOST_ITERATIONS))):
+        if np.linalg.norm(excess := fluxes @ ahead - target) < enough:
+            break
+        previous, present = present, np.maximum(ahead - steps * (transposed @ excess), 0)
         ahead = present + k / (k + 3) * (present - previous)
     return present * freedom
 
 
-def _error(
-    true: sparse.csr_matrix, fitted: sparse.csr_matrix, points: np.ndarray, masses: np.ndarray
-) -> float:
-    """The worst relative difference in how fast a slope across the domain levels out, over its directions."""
+def _yardstick(
+    true: sparse.csr_matrix, points: np.ndarray, masses: np.ndarray
+) -> Callable[[sparse.csr_matrix], float]:
+    """The error of other conductances: relative, in mean square, in how slopes across the domain level out."""
     slopes = points - np.average(points, axis=0, weights=masses)
-    matrices = [sparse.diags(np.asarray(each.sum(axis=1)).ravel()) - each for each in (true, fitted)]
-    energies, directions = np.linalg.eigh(slopes.T @ (matrices[0] @ slopes))
-    worst = 0.0
-    for energy, slope in zip(energies, (slopes @ directions).T, strict=True):
-        if energy > 1e-9 * energies[-1]:
-            time, rates = 0.1 * (masses @ slope**2) / energy, []
-            for matrix in matrices:
-                system = sparse.csr_matrix(sparse.diags(masses) + time * matrix)
-                scaling = sparse.diags(1 / system.diagonal())
-                change = cg(system, time * (matrix @ slope), rtol=1e-5, maxiter=2000, M=scaling)[0]
-                rates.append(masses @ (change * slope))
-            worst = max(worst, abs(rates[1] / rates[0] - 1))
-    return worst
+    energies, directions = np.linalg.eigh(slopes.T @ (_laplacian(true) @ slopes))
+    moving = energies > 1e-9 * energies[-1]
+    slopes = (slopes @ directions[:, moving]).T
+    times = 0.1 * (slopes**2 @ masses) / energies[moving]
+
+    def changes(conductances: sparse.csr_matrix) -> np.ndarray:
+        matrix, found = _laplacian(conductances), []
+        for slope, time in zip(slopes, times, strict=True):
+            system = sparse.csr_matrix(sparse.diags(masses) + time * matrix)
+            scaling = sparse.diags(1 / system.diagonal())
+            found.append(cg(system, time * (matrix @ slope), rtol=1e-5, maxiter=3000, M=scaling)[0])
+        return np.array(found)
+
+    right = changes(true)
+
+    def error_of(conductances: sparse.csr_matrix) -> float:
+        wrong = changes(conductances) - right
+        return float(np.sqrt((wrong**2 @ masses) / (right**2 @ masses)).max())
+
+    return error_of
+
+
+def _laplacian(conductances: sparse.csr_matrix) -> sparse.csr_matrix:
+    return sparse.diags(np.asarray(conductances.sum(axis=1)).ravel()) - conductances

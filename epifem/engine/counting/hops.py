@@ -8,8 +8,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from epifem.engine.counting.conductances import TOLERATED
 from epifem.engine.counting.draws import binomial, following
 from epifem.engine.counting.keys import Keys
+from epifem.engine.counting.walks import Table, Walk
 from epifem.engine.diffuse import checked_diffusivity
 from epifem.engine.inputs import Coefficient
 from epifem.engine.jit import jit
@@ -21,12 +23,10 @@ from epifem.expressions import evaluate
 if TYPE_CHECKING:
     from epifem.engine.batch import Batch
     from epifem.engine.block import Block
-    from epifem.engine.counting.walks import Table, Walk
     from epifem.engine.engine import Engine
     from epifem.engine.stages import Step
 
 _CACHE_BYTES = 1 << 29
-_TOLERATED = 0.02  # error in the diffusivity
 _SINGLY = 2.0  # where fewer are expected, placing them one by one is quicker than a binomial number
 
 
@@ -47,8 +47,6 @@ class Hop(Stage):
 
     def journey(self, name: str, numbers: np.ndarray, length: float, time: float) -> list[tuple]:
         """The legs of one step. Diffusivities that differ only by a factor share one walk."""
-        from epifem.engine.counting.walks import Walk
-
         coefficients = self.coefficients[name]
         ends = np.cumsum([len(each.numbers) for each in coefficients])
         entries = [each(own) for each, own in zip(coefficients, np.split(numbers, ends[:-1]), strict=True)]
@@ -65,7 +63,7 @@ class Hop(Stage):
             legs = walk.legs(scale * length, name)
             while len(self.walks) > 1 and sum(each.bytes for each in self.walks.values()) > _CACHE_BYTES:
                 del self.walks[next(iter(self.walks))]
-            if walk.error > _TOLERATED and not self.warned:
+            if walk.error > TOLERATED and not self.warned:
                 self.warned = True
                 warn(
                     f"On this mesh, whole individuals of {name!r} spread at a rate that differs from their "

@@ -8,7 +8,6 @@ import numpy as np
 
 from epifem.engine.counting.changes import Gather, noise_stages
 from epifem.engine.counting.flows import Fire
-from epifem.engine.counting.hops import Hop
 from epifem.engine.inputs import STEP
 from epifem.engine.program import Program
 from epifem.engine.schemes import patankar
@@ -38,7 +37,11 @@ def counting_stages(system: System, scheme: str, dtype: np.dtype) -> list[Stage]
     stages = noise_stages(system, dtype)
     if stages and system.contact:
         stages = convolutions(Program(system.inputs, dtype), system, current_state(system)) + stages
-    movement: list[Stage] = [Hop()] if system.diffusion else []
+    movement: list[Stage] = []
+    if system.diffusion:
+        from epifem.engine.counting.hops import Hop  # brings SciPy's solvers
+
+        movement = [Hop()]
     if system.aggregation and movement:
         movement = [Gather(0.5, "early aggregation"), *movement, Gather(0.5, "late aggregation")]
     elif system.aggregation:
