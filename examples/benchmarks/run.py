@@ -73,7 +73,7 @@ def main() -> None:
 
         os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:CORES])
 
-    parts = [machine()]
+    parts = [machine() + "These sizes are too small to tell the speed.\n" * options.quick]
     print(parts[0], flush=True)
     for name in sections:
         start = time.perf_counter()

@@ -20,23 +20,34 @@ def threads(quick: bool) -> str:
 
 
 def nodes(quick: bool) -> str:
-    rows, paths, steps = [], 16, 10 if quick else 60
-    sizes = [(meshes.cube, (30_000, 305_000)), (meshes.square, (10_000, 100_000, 1_000_000))]
-    for shape, counts in sizes:
-        before = None
-        for count in counts:
-            case = shape(count // 30 if quick else count, paths=paths, steps=steps)
+    """A mesh grows by covering more ground, or by refinement, which also makes the step stiffer."""
+    rows, paths, steps = [], 16, 10 if quick else 40
+    for shape, dim, side, count in ((meshes.cube, 3, 190, 305_000), (meshes.square, 2, 570, 1_000_000)):
+        count //= 30 if quick else 1
+        kinds = {
+            "large": (count, side),
+            "coarser": (count // 10, side),
+            "smaller": (count // 10, side / 10 ** (1 / dim)),
+        }
+        for kind, sizes in kinds.items():
+            case = shape(*sizes, paths=paths, steps=steps)
             timing = measure.epifem(case)
             whole = timing.setup + timing.cost * len(case.points) * paths * steps
-            growth = "" if before is None else f"{whole / before[0]:.1f}, {timing.memory / before[1]:.1f}"
-            before = whole, timing.memory
+            growth = ["", ""]
+            if kind == "large":
+                large, large_whole, measured = timing, whole, len(case.points)
+            else:
+                ratios = (large_whole / whole, large.memory / timing.memory)
+                growth = [f"{ratio:.1f}: {verdict(ratio <= 15)}" for ratio in ratios]
             numbers = map(figure, (timing.setup, 1e9 * timing.cost, whole, timing.memory / 1e6))
-            rows.append([f"{case.points.shape[1]}D", f"{len(case.points):,}", *numbers, growth])
+            rows.append([f"{dim}D, {kind}", f"{len(case.points):,}", *numbers, *growth])
     header = ["Mesh", "Nodes", "Set-up, s", "ns per node, step, path", "Whole job, s", "Peak memory, MB"]
-    text = f"### Ten times the nodes\n\nPaths × steps: {paths} × {steps}, with the domain and step fixed. "
-    text += "The targets are a growth of at most 15, and 8,000 MB.\n\n"
     return (
-        text + table([*header, "Growth of time, memory"], rows) + "\n" + _estimate(timing, len(case.points))
+        f"### Ten times the nodes\n\nPaths × steps: {paths} × {steps}. "
+        "A large mesh should cost at most 15 times the others, and 8,000 MB.\n\n"
+        + table([*header, "Large over this: time", "Memory"], rows)
+        + "\n"
+        + _estimate(large, measured)
     )
 
 

@@ -35,12 +35,15 @@ def _seconds(*arguments: str, **environment: str) -> float:
 
 def startup(quick: bool) -> str:
     with tempfile.TemporaryDirectory() as folder:
-        caches = {} if quick else {"EPIFEM_CACHE": folder, "NUMBA_CACHE_DIR": folder}
+        # Python keeps its bytecode, as after an ordinary installation, whatever this shell says.
+        names = ["PYTHONPYCACHEPREFIX", *([] if quick else ["EPIFEM_CACHE", "NUMBA_CACHE_DIR"])]
+        caches = dict.fromkeys(names, folder) | {"PYTHONDONTWRITEBYTECODE": ""}
+        _seconds("-m", "epifem", "--help", **caches)
         first = "The first run" if quick else "The first run after installing, which compiles everything"
         rows = [
             [first, _seconds("-c", SCRIPT, "0.3", **caches)],
             ["A second run, with another beta", _seconds("-c", SCRIPT, "0.4", **caches)],
-            ["`epifem --help`", _seconds("-m", "epifem", "--help")],
+            ["`epifem --help`", _seconds("-m", "epifem", "--help", **caches)],
         ]
     text = "### Start-up\n\nFrom starting Python until 64 paths on Côte d'Ivoire have saved a frame.\n\n"
     return text + table(["", "Seconds"], [[name, f"{seconds:.2f}"] for name, seconds in rows])
