@@ -10,6 +10,8 @@ def region_sums(batch: Batch, node_regions: np.ndarray, regions: int) -> np.ndar
     """(paths, variables, regions + 1): each variable's integral over each region, and last over the domain."""
     sums = np.zeros((len(batch.reported), regions + 1, batch.lanes))
     _region_sums(batch.work, batch.system.weights, node_regions, sums)
+    if batch.system.demographic:  # a count over a weight, times the weight, is whole only to rounding
+        np.rint(sums, out=sums)
     return sums.transpose(2, 0, 1)[: batch.count]
 
 

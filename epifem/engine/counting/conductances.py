@@ -105,7 +105,7 @@ def _refit(
 def _yardstick(
     true: sparse.csr_matrix, points: np.ndarray, masses: np.ndarray
 ) -> Callable[[sparse.csr_matrix], float]:
-    """The error of other conductances: relative, in mean square, in how slopes across the domain level out."""
+    """The relative L2 error that other conductances make in how slopes across the domain level out."""
     slopes = points - np.average(points, axis=0, weights=masses)
     energies, directions = np.linalg.eigh(slopes.T @ (_laplacian(true) @ slopes))
     moving = energies > 1e-9 * energies[-1]

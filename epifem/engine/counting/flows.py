@@ -43,7 +43,6 @@ class Fire(Stage):
     def prepare(self, engine: Engine) -> None:
         system = engine.system
         self.rates = rates = Rates(system)
-        self.source = rates.source
         self.slicer = Slicer(rates.timed, engine, self.begin, self.end)
         fixed = system.inputs.constants | system.inputs.nodal
         self.nodal = np.column_stack([system.weights, *(evaluate(expr, fixed) for expr in rates.nodal)])

@@ -6,8 +6,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from epifem.engine.counting.changes import Gather, noise_stages
+from epifem.engine.counting.changes import Gather
 from epifem.engine.counting.flows import Fire
+from epifem.engine.counting.kicks import noise_stages
 from epifem.engine.inputs import STEP
 from epifem.engine.program import Program
 from epifem.engine.schemes import patankar
