@@ -22,13 +22,14 @@ NAMES = {"S": "Susceptible", "I": "Infected", "R": "Recovered"}
 def spacetime(results: dict[str | None, ef.Result], title: str) -> Figure:
     figure, axes = plt.subplots(3, 3, figsize=(11, 7), sharex=True, sharey=True, layout="constrained")
     for row, name in zip(axes, NAMES, strict=True):
+        # The Gaussian peaks are rare and far higher, and would leave the rest of the row blank.
+        top = max(float(results[noise].fields[name].max()) for noise in (None, "jumps"))
         for ax, (noise, result) in zip(row, results.items(), strict=True):
             field = result.fields[name].values[0].T
-            image = ax.imshow(
-                field, extent=(0, 80, 0, 6), origin="lower", aspect="auto", vmin=0, cmap="magma_r"
-            )
-            figure.colorbar(image, ax=ax, pad=0.02)
+            image = ax.imshow(field, extent=(0, 80, 0, 6), origin="lower", aspect="auto", cmap="magma_r")
+            image.set_clim(0, top)
             ax.set_title(f"{name}: {NOISES[noise][0]}", loc="left", fontsize=10)
+        figure.colorbar(image, ax=row, pad=0.01, extend="max")
         row[0].set_ylabel("x")
     for ax in axes[-1]:
         ax.set_xlabel("t")

@@ -6,13 +6,13 @@ from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
-from matplotlib.colors import TwoSlopeNorm
 from matplotlib.figure import Figure
 
 import epifem as ef
 
-# The paper gives no initial values.
-START = {"Sh": 1000, "Ih": 50, "Qh": 10, "Rh": 5, "Sr": 80, "Ir": 5}
+# The paper gives no initial values. It assumes that Ir / Nh stays bounded, which takes many humans: its
+# noise shrinks a typical path by 5% a day.
+START = {"Sh": 1_000_000, "Ih": 500, "Qh": 100, "Rh": 50, "Sr": 80, "Ir": 5}
 HUMANS = {"Sh": "Susceptible", "Ih": "Infected", "Qh": "Quarantined", "Rh": "Recovered"}
 RODENTS = {"Sr": "Susceptible rodents", "Ir": "Infected rodents"}
 LABELS = {
@@ -25,9 +25,9 @@ LABELS = {
     "baseline": r"$\lambda_0$",
 }
 # The two parameters that vary, with their ranges, and those that differ from the paper's tables.
-DEATHS = {"mu_h": (1e-5, 1e-3), "mu_r": (1e-5, 1e-3)}, {"delta_h": (1e-4, 2e-3), "delta_r": (1e-4, 2e-3)}
+DEATHS = {"mu_h": (1e-6, 1e-4), "mu_r": (1e-6, 1e-4)}, {"delta_h": (2e-4, 2e-3), "delta_r": (2e-4, 2e-3)}
 CONTROLS = [
-    ({"eta1": (0, 5e-4), "delta_h": (1e-4, 2e-3)}, {}),
+    ({"eta1": (0, 5e-4), "delta_h": (2e-4, 2e-3)}, {}),
     ({"eta1": (0, 5e-4), "p": (0, 1)}, {"delta_h": 1e-3}),
     ({"baseline": (0, 2.5e-4), "p": (0, 1)}, {"eta1": 2.5e-4}),
     ({"eta1": (0, 5e-4), "baseline": (0, 2.5e-4)}, {}),
@@ -57,14 +57,14 @@ def heat_maps(panels: list[tuple[ef.Model, dict, dict, str]]) -> Figure:
     for ax, (model, ranges, fixed, title) in zip(axes.flat, panels, strict=True):
         x, y = np.meshgrid(*(np.linspace(*each, 120) for each in ranges.values()))
         r0 = ef.models.mpox_r0(model, **dict(zip(ranges, (x, y), strict=True)), **fixed)
-        scale = TwoSlopeNorm(1, vmin=0, vmax=max(2, np.quantile(r0, 0.95)))
-        image = ax.pcolormesh(x, y, r0, norm=scale, cmap="RdBu_r", shading="gouraud")
+        image = ax.contourf(x, y, r0, levels=14, cmap="viridis")
         if r0.min() < 1 < r0.max():
-            ax.clabel(ax.contour(x, y, r0, [1], colors="#222222", linewidths=1.2), fmt="$R_0$ = %g")
-        figure.colorbar(image, ax=ax, label="$R_0$", extend="max" if r0.max() > scale.vmax else "neither")
+            ax.contour(x, y, r0, [1], colors="white", linewidths=2)
+        figure.colorbar(image, ax=ax, label="$R_0$")
         across, up = (LABELS[name] for name in ranges)
         ax.set(xlabel=across, ylabel=up, title=title)
         ax.ticklabel_format(scilimits=(-2, 2), useMathText=True)
+    figure.suptitle("The paper's $R_0$, with a white line where it is 1")
     return figure
 
 
@@ -73,7 +73,7 @@ def figures(quick: bool) -> Iterator[tuple[str, Figure]]:
     print(f"R0 = {ef.models.mpox_r0(model):.6f}, and without jumps {ef.models.mpox_r0(smooth):.6f}")
     print(f"A rare infection among rodents grows at {ef.models.mpox_rodent_growth(model):.8f} a day")
 
-    days = 100 if quick else 200
+    days = 40 if quick else 120
     result = ef.simulate(
         model, ef.Domain.well_mixed(), START, t_end=days, dt=0.05, save_every=0.5, paths=80, seed=1
     )

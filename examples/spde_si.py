@@ -70,7 +70,7 @@ def threshold(paths: int) -> Figure:
 
 def figures(quick: bool) -> Iterator[tuple[str, Figure]]:
     yield "spacetime", spacetime()
-    yield "threshold", threshold(4 if quick else 200)
+    yield "threshold", threshold(4 if quick else 64)
 
 
 def main() -> None:

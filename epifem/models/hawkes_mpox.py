@@ -18,6 +18,7 @@ _DEFAULTS = {
     **{"eta1": 6.85e-7, "eta2": 1.64e-7, "eta3": 7.40e-5, "theta": 0.8, "p": 0.3},
     **{f"sigma{i}": 0.3 if i <= 6 else 0.05 for i in range(1, 9)},
     **{"baseline": 2e-4, "decay": 1.0, "G": 1.0, "cap": 3.0},
+    **{f"baseline{i}": "baseline" for i in range(1, 5)},
     **{f"excitation{i}": 0.2 if i <= 2 else 0.15 for i in range(1, 5)},
 }
 
@@ -30,8 +31,8 @@ def mpox(*, noise: str | None = "both", diffusion: Any = None, **parameters: Any
     diffusion: the paper has no space. One value moves all but the quarantined.
     parameters: theta_h, theta_r (births); mu_h, mu_r (deaths); delta_h, delta_r (deaths from mpox); eta1,
         eta2, eta3 (rodent to human, human to human, rodent to rodent); zeta (isolation); gamma_h (recovery);
-        theta, p (the effects of treatment and of awareness); sigma1 to sigma8; baseline, decay, G, cap and
-        excitation1 to excitation4.
+        theta, p (the effects of treatment and of awareness); sigma1 to sigma8; baseline1 to baseline4
+        (baseline sets all four), excitation1 to excitation4, decay, G and cap.
     """
     from scipy import stats
 
@@ -43,7 +44,7 @@ def mpox(*, noise: str | None = "both", diffusion: Any = None, **parameters: Any
     jumps = [
         Jumps(
             name,
-            rate=Hawkes("baseline", f"excitation{i}", "decay"),
+            rate=Hawkes(f"baseline{i}", f"excitation{i}", "decay"),
             size="min(G * mark, cap)",
             mark=stats.expon(),
             compensated=False,
@@ -149,5 +150,5 @@ def _unaware(values: Values) -> Any:
 
 def _jump_rate(values: Values, i: int) -> Any:
     """The long-run rate of the Hawkes process H_i."""
-    baseline, excitation, decay = values.rates(f"baseline excitation{i} decay")
+    baseline, excitation, decay = values.rates(f"baseline{i} excitation{i} decay")
     return ratio(baseline * decay, decay - excitation, f"decay - excitation{i}")
