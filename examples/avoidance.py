@@ -1,4 +1,4 @@
-"""An outbreak in Côte d'Ivoire in which the susceptible move away from the infected, and one in which they stay.
+"""Two outbreaks in Côte d'Ivoire: the susceptible stay where they are, or move away from the infected.
 
 All rates are assumed. Everyone also wanders, and `residence` draws those who left back home.
 """
@@ -66,7 +66,7 @@ def main():
     arguments = parser.parse_args()
 
     domain = ef.Domain.example("ivory_coast")
-    t_end, day = (30, 30) if arguments.quick else (200, 80)
+    t_end, day = (30, 30) if arguments.quick else (250, 80)
     results = {}
     for title, model in (("Staying", STAY), ("Avoiding", AVOID)):
         results[title] = ef.simulate(model, domain, START, t_end=t_end, dt=0.5, save_every=2)

@@ -54,7 +54,7 @@ def measure(arrays, text):
     random = np.random.default_rng(0)
     density = random.lognormal(size=(1, geometry.count, 1))
     setup, convolution = timed(lambda: Convolution(geometry, [((kernel, 0),)], None))
-    fast, found = timed(lambda: convolution(density), repeats=15)
+    fast, found = timed(lambda: convolution(density), repeats=40)
     rows = random.choice(geometry.count, ROWS, replace=False)
     direct, exact = timed(lambda: convolution.reference(density, rows), repeats=2)
     return {

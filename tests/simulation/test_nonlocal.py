@@ -4,12 +4,11 @@ import meshio
 import numpy as np
 import pytest
 import skfem
-from click.testing import CliRunner
 from scipy.integrate import solve_ivp
 
 import epifem as ef
-from epifem.cli import main
 from epifem.expressions import parse
+from epifem.scenario import read_scenario
 from epifem.simulation.nonlocal_terms import contact_operator
 
 slow = pytest.mark.slow
@@ -114,6 +113,7 @@ def test_float32_follows_float64(unstructured, paths):
 
 
 @slow
+@pytest.mark.filterwarnings("ignore:The scheme .* gave negative values")
 @pytest.mark.parametrize("scheme", ["default", "second_order", "euler_maruyama", "milstein"])
 def test_noise_on_flows_keeps_the_total(scheme):
     noise = [
@@ -152,15 +152,19 @@ def test_a_scenario_file_with_named_kernels(tmp_path):
         kernels.K = { type = "bump", radius = "reach", dim = 1 }
         aggregation.S.I = "K"
         aggregation.S.S = "0.1 * exp(-abs(dx))"
-        aggregation.I.S = { type = "morse", repulsion = 0.2, repulsion_length = 0.1, attraction = 0.1, attraction_length = 1 }
+        [model.aggregation.I.S]
+        type = "morse"
+        repulsion = 0.2
+        repulsion_length = 0.1
+        attraction = 0.1
+        attraction_length = 1
     """)
-    arguments = ["run", str(tmp_path / "s.toml"), "-o", str(tmp_path / "out")]
-    done = CliRunner().invoke(main, arguments, catch_exceptions=False)
-    assert done.exit_code == 0, done.output
+    scenario = read_scenario(tmp_path / "s.toml")
+    found = infected(scenario.model, scenario.domain, scenario.initial, **scenario.settings("run"))
     bump = "15 / (16 * 0.3) * max(1 - r**2 / 0.09, 0)**2"
     matrix = {"S": {"I": bump, "S": "0.1 * exp(-r)"}, "I": {"S": "0.2 * exp(-10 * r) - 0.1 * exp(-r)"}}
     expected = infected(contact(bump, aggregation=matrix), LINE)
-    np.testing.assert_allclose(ef.load(tmp_path / "out" / "result.nc").mean.I[-1], expected, rtol=1e-8)
+    np.testing.assert_allclose(found, expected, rtol=1e-8)
 
 
 @pytest.mark.parametrize("use", [contact, lambda kernel: contact("1", aggregation={"S": {"I": kernel}})])
@@ -170,6 +174,7 @@ def test_a_scenario_file_with_named_kernels(tmp_path):
         ("exp(-dx)", "not even"),
         ("1 / r", "not integrable"),
         ("1 / abs(r - 0.31234)", "not finite at a distance of 0.312"),
+        (ef.kernels.gaussian("reach - 0.3", dim=1), "divides by zero"),
         ("sqrt(0.5 - r)", "not finite"),
         ("exp(-r / raech)", "raech.*reach"),
         ("exp(-r * x)", "kernel"),

@@ -7,7 +7,7 @@ import numpy as np
 
 from epifem.engine.nonlocal_terms.geometry import directions
 from epifem.errors import EpifemError
-from epifem.expressions import Expr, evaluate, require_known
+from epifem.expressions import ZERO, Expr, evaluate, require_known
 from epifem.expressions.tree import COMPARISONS, parts
 
 AXES = ("dx", "dy", "dz")
@@ -28,6 +28,11 @@ class Kernel:
     def __init__(self, expr: Expr, dim: int, diameter: float) -> None:
         self.expr, self.dim = expr, dim
         require_known(expr, ("r", *AXES), f"the kernel {expr}")
+        if any(part.op == "/" and part.args[1] == ZERO for part in parts(expr)):
+            raise EpifemError(
+                f"The kernel {expr} divides by zero. Its length must be positive; for contact on the spot, "
+                "give a length far below the mesh size."
+            )
         self.radial = expr.names <= {"r"} or dim == 1
         self._tiny = 1e-12 * diameter
         self.radii = diameter * np.union1d(np.geomspace(1e-12, 1, 3000), np.linspace(0, 1, 2001)[1:])

@@ -98,11 +98,15 @@ class NearField:
                 rows = np.repeat(chunk, counts)
                 values = self.quadrature.kernel.between(geometry.points, rows, columns)
                 values = values - lattice_values(table, lattice.cells, lattice.weights, (rows, columns))
-                kept = (np.abs(values) > self.negligible / 8) & (rows != columns)
+                kept = (np.abs(values) > self.negligible / 2) & (rows != columns)
                 yield chunk, np.repeat(np.arange(len(chunk)), counts)[kept], columns[kept], values[kept]
 
         own = lattice_values(table, lattice.cells, lattice.weights, (everyone, everyone))
-        return stack_rows(corrections(), self.quadrature.local - sparse.diags_array(own))
+        matrix = stack_rows(corrections(), self.quadrature.local - sparse.diags_array(own))
+        # The product is bound by memory traffic, and small corrections need few digits.
+        if matrix.nnz and 1e-20 < 1e-6 * np.abs(matrix.data).max() < min(self.negligible, 1e20):
+            matrix.data = matrix.data.astype(np.float32)
+        return matrix
 
 
 def stack_rows(chunks: Iterable[tuple[np.ndarray, ...]], local: sparse.csr_array) -> sparse.csr_array:

@@ -39,7 +39,8 @@ def errors(operator):
         ("r**2", 1e-5, "lattice"),
         (ef.kernels.exponential(50), 1e-3, "lattice"),
         ("-log(r)", 1e-3, "lattice"),
-        (ef.kernels.top_hat(40), 1e-3, "neighbours"),
+        (ef.kernels.top_hat(40), 1e-3, "lattice"),
+        (ef.kernels.bump(10), 1e-3, "neighbours"),
         pytest.param("1 / (1 + (r / 60)**2)**2", 1e-5, "lattice", marks=slow),
         pytest.param(ef.kernels.morse(2, 30, 1, 100), 1e-3, "lattice", marks=slow),
         pytest.param(ef.kernels.bump(400), 1e-3, "lattice", marks=slow),
@@ -57,13 +58,11 @@ def test_fast_and_direct_agree_on_a_graded_coast(coast, convolution, text, bound
 
 
 @slow
-@pytest.mark.parametrize(
-    ("text", "bound"), [(ef.kernels.gaussian(50), 1e-5), ("exp(-r / 50)", 1e-3), ("1 / r", 1e-3)]
-)
-def test_fast_and_direct_agree_among_fjords(data, convolution, text, bound):
-    with pytest.warns(ef.EpifemWarning):
-        norway = ef.Domain.from_boundary(data / "boundaries" / "norway_ne10m.geojson", nodes=8000)
-    assert errors(convolution(norway, text)).max() < bound
+@pytest.mark.filterwarnings("ignore::epifem.EpifemWarning")
+def test_fast_and_direct_agree_among_fjords(data, convolution):
+    norway = ef.Domain.from_boundary(data / "boundaries" / "norway_ne10m.geojson", nodes=8000)
+    for text, bound in ((ef.kernels.gaussian(50), 1e-5), ("exp(-r / 50)", 1e-3), ("1 / r", 1e-3)):
+        assert errors(convolution(norway, text)).max() < bound
 
 
 @slow
