@@ -123,13 +123,19 @@ class Domain:
 
         `size` is the edge length in km, or `nodes` a rough node count. `regions` is the attribute that names
         regions, and `where` a filter such as {"name": "Norway"}. `crs` is the source's CRS if it states none,
-        or "planar" for a plain 2D domain. `refine` makes the mesh finer in places.
+        or "planar" for a plain 2D domain. `size` may vary in space, like any value. `refine` is a density,
+        such as a Raster or Points of people, and makes the mesh finer where it is high.
         """
-        from epifem.geo.boundary import mesh_boundary
+        from epifem.geo.boundary import BoundaryMesh, mesh_boundary
 
-        mesh = mesh_boundary(source, size, nodes, regions, where, crs, refine)
-        named = mesh.region_names, mesh.node_regions, mesh.region_codes
-        return cls._of(Parts(mesh.points, mesh.triangles, mesh.crs_wkt, *named, notes=mesh.notes))
+        def of(mesh: BoundaryMesh) -> Domain:
+            named = mesh.region_names, mesh.node_regions, mesh.region_codes
+            return cls._of(Parts(mesh.points, mesh.triangles, mesh.crs_wkt, *named, notes=mesh.notes))
+
+        def evaluate(trial: BoundaryMesh, value: Any) -> np.ndarray:
+            return of(trial).evaluate(value)
+
+        return of(mesh_boundary(source, size, nodes, regions, where, crs, refine, evaluate))
 
     @classmethod
     def from_solid(

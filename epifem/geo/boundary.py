@@ -10,7 +10,7 @@ import numpy as np
 import shapely
 
 from epifem.errors import EpifemError, warn
-from epifem.geo.districts import assign, districts
+from epifem.geo.districts import area_note, assign, districts
 from epifem.geo.features import read_features
 from epifem.geo.limits import DEFAULT_NODES, check_nodes, require_resolution
 from epifem.geo.meshing import Mesh, Mesher
@@ -36,13 +36,13 @@ class BoundaryMesh:
 
 def mesh_boundary(
     source: Any,
-    size: Any = None,
-    nodes: int | None = None,
-    regions: str | None = None,
-    where: Mapping[str, Any] | None = None,
-    crs: Any = None,
-    refine: Any = None,
-    evaluate: Callable[[BoundaryMesh, Any], np.ndarray] | None = None,
+    size: Any,
+    nodes: int | None,
+    regions: str | None,
+    where: Mapping[str, Any] | None,
+    crs: Any,
+    refine: Any,
+    evaluate: Callable[[BoundaryMesh, Any], np.ndarray],
 ) -> BoundaryMesh:
     """The mesh that `Domain.from_boundary` describes.
 
@@ -71,8 +71,6 @@ def mesh_boundary(
     def on_nodes(mesh: Mesh) -> np.ndarray:
         if isinstance(refine, np.ndarray | list | tuple):
             return _density_of_rows(refine, mesh, land.crs_wkt)
-        if evaluate is None:
-            raise TypeError("a size that varies and `refine` need `evaluate`")
         return evaluate(with_regions(mesh), size if varies else refine)
 
     mesher = Mesher(land.shape, found.mainlands, found.areas[:-1])
@@ -89,9 +87,11 @@ def mesh_boundary(
             f"The mesh has {len(mesh.points):,} nodes and not {nodes:,.0f}: its outline and regions need "
             "them."
         )
+    weights = node_areas(mesh.points, mesh.triangles)
     if land.crs_wkt:
-        notes += distortion_note(land.crs_wkt, mesh.points, node_areas(mesh.points, mesh.triangles))
+        notes += distortion_note(land.crs_wkt, mesh.points, weights)
     result = with_regions(mesh)
+    notes += area_note(found, result.node_regions, weights)
     for note in notes:
         warn(note)
     return result

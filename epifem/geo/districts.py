@@ -106,6 +106,20 @@ def assign(found: Districts, points: np.ndarray, triangles: np.ndarray) -> np.nd
     return np.where(owner == count, -1, owner)
 
 
+def area_note(found: Districts, owner: np.ndarray, weights: np.ndarray) -> list[str]:
+    """A note if some regions' nodes stand for a very different area from the true one."""
+    ratios = np.bincount(owner + 1, weights, len(found.names) + 1)[1:] / found.areas[:-1]
+    errors = np.abs(np.log(ratios))
+    if not (wrong := np.count_nonzero(errors > np.log(1.5))):
+        return []
+    worst = errors.argmax()
+    return [
+        f"The mesh has the area of {counted(wrong, 'small or overlapped region')} only roughly: that of "
+        f"{found.names[worst]!r} is {ratios[worst]:.3g} times the true one. Counts there are exact, but "
+        "densities are not."
+    ]
+
+
 def _give_each_a_node(found: Districts, points: np.ndarray, owner: np.ndarray) -> None:
     held = np.bincount(owner, minlength=len(found.names) + 1)
     held[-1] = len(points) + 1

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 import re
 import warnings
 import zipfile
@@ -54,7 +55,37 @@ class Layer:
             table = shapefiles.decode(table, self.code_page, self.file)
         with np.errstate(invalid="ignore"):
             geometries = shapely.from_wkb([None] * len(ids) if shapes is None else shapes, on_invalid="fix")
+        drawn = _drawn(self.data)
+        if drawn is None:
+            drawn = [] if shapes is None else [each is not None for each in shapes]
+        elif len(drawn) != len(ids):
+            raise EpifemError(
+                f'{self.file} lists {len(drawn):,} features, but only {len(ids):,} have "type": "Feature". '
+                "Correct the others."
+            )
+        for row, (expected, geometry) in enumerate(zip(drawn, geometries, strict=False), start=1):
+            if expected and geometry is None:
+                raise EpifemError(
+                    f"The geometry of feature {row} in {self.file} is damaged. Correct or remove it."
+                )
         return table, geometries, about["crs"]
+
+
+def _drawn(data: str | bytes) -> list[bool] | None:
+    """Whether each feature of a GeoJSON text has a geometry. GDAL skips what it cannot parse, without a word."""
+    try:
+        features = (
+            json.loads(data)["features"]
+            if isinstance(data, bytes) and b'"FeatureCollection"' in data
+            else None
+        )
+        return None if features is None else [_has_coordinates(each.get("geometry")) for each in features]
+    except (ValueError, LookupError, TypeError, AttributeError):
+        return None
+
+
+def _has_coordinates(geometry: Any) -> bool:
+    return bool(geometry and geometry.get("coordinates"))
 
 
 def layers(path: Path) -> list[Layer]:
@@ -125,7 +156,7 @@ def _gdal(file: str, function: Any, *arguments: Any, **options: Any) -> Any:
         with warnings.catch_warnings(action="ignore"):
             return function(*arguments, **options)
     except (RuntimeError, ValueError, LookupError, OSError) as error:
-        reason = re.sub(r"'?/vsimem/[^\s']*'?", "it", str(error)).split("; It might help")[0].rstrip(". ")
+        reason = re.sub(r"'?/vsimem/[^\s']*'? ?", "", str(error)).split("; It might help")[0].rstrip(". ")
         raise EpifemError(
             f"Cannot read {file} ({reason[:200]}). It may be cut short or damaged. Export it again as "
             f"{_FORMATS}."

@@ -80,7 +80,7 @@ def _feature_places(towns: Points, rows: Rows) -> tuple[np.ndarray, Any]:
     """A point in each of the features that `rows` came from, and the features' CRS."""
     import shapely
 
-    from epifem.geo.attributes import read_attributes
+    from epifem.geo.features import read_attributes
 
     _, geometries, crs = read_attributes(towns.source, towns.sheet, towns.encoding)
     points = shapely.point_on_surface(geometries[np.array(rows.lines) - 1])

@@ -181,6 +181,20 @@ def test_a_file_that_is_cut_short_is_refused(frame, tmp_path, name):
 
 
 @pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ('"Feature"', '"feature"', "only 3 have"),
+        ("10.4]", "null]", "feature 1"),
+        ("10.0]", "NaN]", "feature 1"),
+    ],
+)
+def test_a_damaged_feature_is_not_left_out(tmp_path, old, new, message):
+    (tmp_path / "a.geojson").write_text(ISLAND.read_text("utf-8").replace(old, new, 1), "utf-8")
+    with pytest.raises(EpifemError, match=message):
+        land_of(tmp_path / "a.geojson")
+
+
+@pytest.mark.parametrize(
     ("source", "crs", "message"),
     [
         (shapely.Point(0, 0), None, "encloses no area"),
