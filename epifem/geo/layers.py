@@ -72,7 +72,7 @@ class Layer:
 
 
 def _drawn(data: str | bytes) -> list[bool] | None:
-    """Whether each feature of a GeoJSON text has a geometry. GDAL skips what it cannot parse, without a word."""
+    """Whether each feature of a GeoJSON text has a geometry. GDAL silently skips what it cannot parse."""
     try:
         features = (
             json.loads(data)["features"]
