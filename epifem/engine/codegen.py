@@ -9,6 +9,7 @@ import re
 from collections import Counter
 from dataclasses import dataclass
 
+from epifem.engine.loops import NAMES, loops
 from epifem.engine.program import Program
 from epifem.engine.simd import width
 from epifem.expressions import Expr
@@ -37,18 +38,12 @@ from epifem.engine.simd_math import modulo, power, ratio, sin, sqrt, tan, tanh
 
 
 @jit
-def kernel(work, per_path, per_node, step, nodes, fault):
+def kernel(work, per_path, per_node, step, nodes, fault, held):
     """Returns the index of a failed check and the offset of its vector, or -1 and 0."""
     lanes = work.shape[2]
     row = work.shape[1] * lanes
 '''
-_ACROSS_PATHS = """    table = step * per_path.shape[1] * lanes
-    for node in range(nodes):
-        for lane in range(0, lanes, {width}):
-            at = node * lanes + lane
-"""
-_ACROSS_NODES = "    for at in range(0, nodes, {width}):\n"
-_TAKEN = frozenset(re.findall(r"\w+", _HEADER + _ACROSS_PATHS) + keyword.kwlist)
+_TAKEN = NAMES.union(re.findall(r"\w+", _HEADER), keyword.kwlist)
 
 
 @dataclass(frozen=True)
@@ -56,6 +51,7 @@ class Generated:
     source: str
     per_path: tuple[Expr, ...]  # the rows of the kernel's tables
     per_node: tuple[Expr, ...]
+    held: int  # tiles of working memory
 
 
 def rows_used(program: Program) -> list[str]:
@@ -75,17 +71,12 @@ def generate(program: Program, rows: dict[str, int], across_nodes: bool) -> Gene
         failed = f"{value} * 0.0 != 0.0"
         if check.floor is not None:
             failed = f"({failed}) | ({value} < {writer.text(check.floor)})"
-        writer.lines += [
-            f"if any_lane({failed}):",
-            f"    store(fault, 0, {value})",
-            f"    return {index}, at",
-        ]
+        writer.lines.append(f"if any_lane({failed}):\n    store(fault, 0, {value})\n    return {index}, at")
     results = {rows[name]: writer.text(expr) for name, expr in program.stores.items()}
     writer.lines += [f"store(work, {index} * row + at, {text})" for index, text in results.items()]
-    loop, indent = (_ACROSS_NODES, 8) if across_nodes else (_ACROSS_PATHS, 12)
-    head = (_HEADER + loop).format(width=width(program.dtype), unit="nodes" if across_nodes else "paths")
-    body = "".join(f"{' ' * indent}{line}\n" for line in writer.lines)
-    return Generated(f"{head}{body}    return -1, 0\n", tuple(writer.per_path), tuple(writer.per_node))
+    head = _HEADER.format(width=width(program.dtype), unit="nodes" if across_nodes else "paths")
+    body, held = loops(writer.lines, width(program.dtype), across_nodes)
+    return Generated(f"{head}{body}    return -1, 0\n", tuple(writer.per_path), tuple(writer.per_node), held)
 
 
 def _results(program: Program) -> list[Expr]:

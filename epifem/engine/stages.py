@@ -9,6 +9,7 @@ import numpy as np
 from epifem.engine.codegen import generate, rows_used
 from epifem.engine.inputs import Coefficient
 from epifem.engine.jit import load_source
+from epifem.engine.loops import TILE
 from epifem.engine.program import Program
 from epifem.engine.simd import aligned_zeros, width
 from epifem.errors import EpifemError
@@ -62,6 +63,7 @@ class _Running:
         self.block: Block | None = None
         self.nodes = batch.system.nodes
         self.fault = aligned_zeros((width(batch.work.dtype),), batch.work.dtype)
+        self.held = aligned_zeros((stage.generated.held, TILE, len(self.fault)), batch.work.dtype)
         self.per_node = aligned_zeros((len(stage.per_node), batch.work.shape[1]), batch.work.dtype)
         self.numbers: list[np.ndarray] = []
         self.filled_for: list[bytes | None] = [None] * len(stage.per_node)
@@ -79,7 +81,9 @@ class _Running:
                 self.per_node[row, nodes:] = self.per_node[row, nodes - 1]
         if work.shape[2] == 1:
             work[:, nodes:] = work[:, nodes - 1 : nodes]  # the last vector runs past the last node
-        failed, offset = self.stage.kernel(work, self.per_path, self.per_node, k, nodes, self.fault)
+        failed, offset = self.stage.kernel(
+            work, self.per_path, self.per_node, k, nodes, self.fault, self.held
+        )
         if failed >= 0:
             raise self.refusal(failed, offset, block.edges[k])
 

@@ -84,4 +84,5 @@ class DirectSolver:
             down(0, self._separators)
             up(0, self._separators)
             shared[1:] = shared[0]
-        scratch.share(lambda part: up(part, self._parts[part]), count, threads)
+        # In reverse, so as to start with what is still in cache.
+        scratch.share(lambda part: up(part, self._parts[part]), count, threads, order=-1)

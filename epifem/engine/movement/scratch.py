@@ -30,17 +30,20 @@ class Scratch:
             self._arrays[name] = aligned_zeros((size,), self.dtype)
         return self._arrays[name][:size].reshape(shape)
 
-    def share(self, task: Callable[[int], None], count: int, threads: int) -> None:
-        """Run `task(0)` to `task(count - 1)` on up to `threads` threads, this one included."""
+    def share(self, task: Callable[[int], None], count: int, threads: int, order: int = 1) -> None:
+        """Run `task(0)` to `task(count - 1)` on up to `threads` threads, this one included.
+
+        With `order` -1, each thread takes its own tasks from last to first.
+        """
         threads = min(threads, count)
         if threads == 1:
-            for index in range(count):
+            for index in range(count)[::order]:
                 task(index)
             return
 
         def work(first: int) -> None:
             with flush_subnormals():
-                for index in range(first, count, threads):
+                for index in range(first, count, threads)[::order]:
                     task(index)
 
         if threads not in self._helpers:

@@ -17,7 +17,7 @@ from epifem.engine.jit import jit
 from epifem.engine.movement.lanes import filled, get, item, kernel_view, put, span, widest_lanes
 from epifem.engine.noise.source import Draw, Gaussian, Source
 from epifem.engine.noise.streams import fill_normals, names_of
-from epifem.engine.simd import aligned_zeros, fma, prefetch
+from epifem.engine.simd import VECTOR_BYTES, aligned_zeros, fma, prefetch
 from epifem.expressions import ONE, Expr, symbol
 
 if TYPE_CHECKING:
@@ -27,7 +27,7 @@ if TYPE_CHECKING:
 # Six lattice points per axis, 0.8 lengths apart, give the correlation to within 0.005.
 _REACH = 6
 _SPACING = 0.8
-_AHEAD = 16  # nodes whose weights are requested in advance
+_AHEAD = 16  # how many nodes ahead memory is requested
 
 
 class Correlated(Source):
@@ -100,6 +100,8 @@ def _smooth(
         last = own + _REACH * (dim - 1)
         prefetch(weights, own + _AHEAD * _REACH * dim)
         for lane in range(0, lanes, span(out)):
+            for line in range(0, span(out), VECTOR_BYTES // out.itemsize):
+                prefetch(out, (node + _AHEAD) * lanes + lane + line)
             if dim == 1:
                 value = _line(lattice, item(starts, first) * lanes + lane, lanes, weights, last)
             else:
