@@ -1,8 +1,8 @@
 """A stiffness matrix as conductances that are nowhere negative, as rates of hopping must be.
 
 Edges opposite obtuse angles have negative ones, and dropping them overstates diffusion by a third in 3D.
-They are replaced instead by conductances that give every linear function the same net flux at every node.
-That keeps each node's drift, and with it the diffusivity on any scale above a few cells.
+They are replaced instead by conductances that give each node the same drift and mean square displacement.
+The drift alone fixes the diffusivity on any scale above a few cells.
 """
 
 from collections.abc import Callable
@@ -14,6 +14,7 @@ from scipy.sparse.linalg import cg
 TOLERATED = 0.02  # error in the diffusivity
 _ROUNDING = 1e-9  # of a node's conductances
 _HARMLESS = 0.001  # the share of negative conductance that is not worth a fit
+_SPREADS = (0.1, 0.01)  # weights to try for the mean square displacement beside the drift
 _LONGEST = 4  # a new edge, in edges of the mesh
 _MOST_EDGES = 1_000_000
 _FEWEST_ITERATIONS, _MOST_ITERATIONS, _WORK = 400, 4000, 2e8  # work is iterations times edges
@@ -44,10 +45,14 @@ def positive_conductances(
         pairs = sparse.triu(ties.multiply(allowed), 1).tocoo()
         a, b = pairs.row, pairs.col
         freedom = np.minimum(np.minimum(sizes[a], sizes[b]), 10.0 ** (reach + 1) * pairs.data)
-        fitted = _symmetric(a, b, _refit(a, b, np.asarray(true[a, b]).ravel(), points, freedom), true.shape)
-        if (error := error_of(fitted)) < least:
-            best, least = fitted, error
-        if least < TOLERATED or ties.nnz > _MOST_EDGES:
+        values, before = np.asarray(true[a, b]).ravel(), least
+        for spread in _SPREADS:
+            fitted = _symmetric(a, b, _refit(a, b, values, points, freedom, spread), true.shape)
+            if (error := error_of(fitted)) < least:
+                best, least = fitted, error
+            if least < TOLERATED:
+                return best, least
+        if least > 0.9 * before or ties.nnz > _MOST_EDGES:
             break
         # A strongly directed diffusivity needs long edges that lie along it.
         ties = ties + ties @ onward if reach > 1 else ties
@@ -75,13 +80,20 @@ def _clipped(a: np.ndarray, b: np.ndarray, values: np.ndarray, points: np.ndarra
 
 
 def _refit(
-    a: np.ndarray, b: np.ndarray, values: np.ndarray, points: np.ndarray, freedom: np.ndarray
+    a: np.ndarray, b: np.ndarray, values: np.ndarray, points: np.ndarray, freedom: np.ndarray, spread: float
 ) -> np.ndarray:
-    """Non-negative least squares for the net fluxes, by projected gradients with Nesterov's momentum."""
-    (nodes, dim), spans, ends = points.shape, points[b] - points[a], np.stack([a, b], axis=1)
-    scales = np.sqrt(np.bincount(ends.ravel(), np.repeat(freedom**2, 2)))
-    freedom = freedom / np.linalg.norm(spans, axis=1)
-    entries = np.stack([spans, -spans], axis=1) * (freedom[:, None] / scales[ends])[:, :, None]
+    """Non-negative least squares for those moments, by projected gradients with Nesterov's momentum."""
+    nodes, spans, ends = len(points), points[b] - points[a], np.stack([a, b], axis=1)
+    lengths = np.linalg.norm(spans, axis=1)
+    scales, reaches = (
+        np.sqrt(np.bincount(ends.ravel(), np.repeat(each**2, 2)))[ends]
+        for each in (freedom, freedom * lengths)
+    )
+    freedom = freedom / lengths
+    # What each edge adds at its two ends: to the drift, and to the mean square displacement.
+    drifts = np.stack([spans, -spans], axis=1) / scales[..., None]
+    entries = np.dstack([drifts, spread * lengths[:, None] ** 2 / reaches]) * freedom[:, None, None]
+    dim = entries.shape[2]
     transposed = sparse.csr_matrix(
         (entries.ravel(), (ends[:, :, None] * dim + np.arange(dim)).ravel(), np.arange(len(a) + 1) * 2 * dim),
         shape=(len(a), nodes * dim),

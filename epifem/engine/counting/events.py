@@ -96,7 +96,7 @@ def _one_by_one(node: Node, key: Any, left: float, most: float) -> tuple[int, fl
 
 
 @jit(_nrt=False)
-def _plan_leap(node: Node, left: float) -> float:
+def _plan_leap(node: Node, left: float, total: float) -> float:
     """The length of a leap that suits both the present state and the predicted one. Marks who leaps."""
     flows = len(node.fired)
     length = left / max(1.0, np.ceil(left * node.rates[flows] / _LEAP))
@@ -107,11 +107,9 @@ def _plan_leap(node: Node, left: float) -> float:
             node.predicted[node.sources[flow]] -= length * node.rates[flow]
             node.predicted[node.targets[flow]] += length * node.rates[flow]
         call_back(node.pace_at, node.predicted, node.values, node.later)
-        if length * node.later[flows] <= 2 * _LEAP:
+        if length * node.later[flows] <= 2 * _LEAP or total * length <= _CHEAP:
             break
         length /= 2
-        if length * MOST_LEAPS < left * 1e-6:
-            break
     for flow in range(flows):
         node.leaping[flow] = length * node.rates[flow] >= _FEW or length * node.later[flow] >= 2 * _FEW
     return length
@@ -155,7 +153,7 @@ def advance(node: Node, key: Any, left: float, small: float) -> int:
         if total * left > (_MOST_EXACT if people <= small else _CHEAP):
             call_back(node.pace_at, node.counts, node.values, node.rates)
             _checked(node)
-            length = _plan_leap(node, left)
+            length = _plan_leap(node, left, total)
         if total * length > _CHEAP:
             outcome = _leap(node, child(key, turn), length)
             left -= length

@@ -35,7 +35,7 @@ class Hop(Stage):
         system = self.system = engine.system
         assert system.diffusion is not None
         self.diffusion, self.lock, self.warned = system.diffusion, threading.Lock(), False
-        self.walks: dict[tuple[bytes, float], Walk] = {}
+        self.walks: dict[tuple[bytes, float], Any] = {}
         self.positions = system.in_domain_order(np.arange(system.nodes))
         self.coefficients, self.units = {}, {}
         for name, entries in self.diffusion.diffusivities.items():
@@ -55,7 +55,7 @@ class Hop(Stage):
             return []
         fractions, exponents = np.frexp(diffusivity / scale)
         shape = np.ldexp(np.rint(fractions * 2**24), exponents - 24)  # without the rounding of the factor
-        key = (hashlib.sha256(np.ascontiguousarray(shape)).digest(), self.units[name])
+        key = (hashlib.sha256(shape.tobytes()).digest(), self.units[name])
         with self.lock:
             walk = self.walks[key] = self.walks.pop(key, None) or Walk(
                 self.diffusion, shape, self.system.in_domain_order(self.system.weights), self.units[name]

@@ -46,8 +46,7 @@ def _compiled(function: Callable[..., None]) -> Any:
         return numba.cfunc(signature, error_model="numpy")(function)
 
 
-@intrinsic
-def call_back(typing: Any, address: Any, counts: Any, values: Any, out: Any) -> Any:
+def _call_back(typing: Any, address: Any, counts: Any, values: Any, out: Any) -> Any:
     """Call the compiled function at `address` on three contiguous arrays."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -58,6 +57,9 @@ def call_back(typing: Any, address: Any, counts: Any, values: Any, out: Any) -> 
         return context.get_dummy_value()
 
     return types.none(address, counts, values, out), emit
+
+
+call_back: Any = intrinsic(_call_back)
 
 
 class Rates:
@@ -100,7 +102,7 @@ class Rates:
         )
         module = load_source(self.source)
         self._functions = (_compiled(module.rates), _compiled(module.rates_and_pace))
-        self.addresses = tuple(each.address for each in self._functions)
+        self.addresses = (self._functions[0].address, self._functions[1].address)
 
     def _paces(self, rates: list[Expr]) -> list[Expr]:
         """How fast the rates respond: to each compartment they change, and round each pair of them."""
@@ -122,7 +124,7 @@ class Rates:
 
     def _function(self, name: str, rates: list[Expr], paces: list[Expr]) -> str:
         texts: dict[Expr, str] = {}
-        lines = []
+        lines: list[str] = []
         for part in parts(*rates, *paces):
             if part.op == "number":
                 texts[part] = f"({part.value!r})"
