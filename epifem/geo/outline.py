@@ -84,15 +84,29 @@ def _anchored(
 
 
 def _apart(shape: shapely.MultiPolygon, radius: float) -> shapely.MultiPolygon:
-    """Rings that touch at a point are parted: a shared node would let people through a gate of no width."""
+    """Land that meets at a point is parted: a shared node would let people through a gate of no width."""
     for _ in range(4):
-        rings = shapely.get_rings(parts(shapely.remove_repeated_points(shape, radius * 1e-4))[0])
-        xy, ring = shapely.get_coordinates(rings, return_index=True)
-        edge = np.flatnonzero(np.diff(ring) == 0)
-        tree = shapely.STRtree(shapely.linestrings(np.stack([xy[edge], xy[edge + 1]], axis=1)))
-        near = tree.query(shapely.points(xy[edge]), "dwithin", radius * 1e-5)[0]
-        touching = xy[edge][np.bincount(near, minlength=len(edge)) > 2]
-        if not len(touching):
+        if not len(gates := _gates(shape, radius / 20)):
             break
-        shape = union(shape.difference(union(shapely.buffer(shapely.points(touching), radius, quad_segs=1))))
+        shape = union(shape.difference(union(shapely.buffer(gates, radius, quad_segs=1))))
     return shape
+
+
+def _gates(shape: shapely.MultiPolygon, width: float) -> np.ndarray:
+    """The vertices that touch another stretch of the outline, or are within `width` of one over land."""
+    xy, ring = shapely.get_coordinates(shapely.get_rings(parts(shape)[0]), return_index=True)
+    starts = np.flatnonzero(np.diff(ring) == 0)
+    points, lines = (
+        shapely.points(xy[starts]),
+        shapely.linestrings(np.stack([xy[starts], xy[starts + 1]], axis=1)),
+    )
+    ring, lengths = ring[starts], shapely.length(lines)
+    vertex, edge = shapely.STRtree(lines).query(points, "dwithin", width)
+    # How far the edge is from the vertex along their ring, the shorter way round.
+    along, around = np.cumsum(lengths) - lengths, np.bincount(ring, lengths)[ring[edge]]
+    ahead = (along[edge] - along[vertex]) % around
+    far = (ring[vertex] != ring[edge]) | (np.minimum(ahead, around - ahead - lengths[edge]) > 10 * width)
+    bridges = shapely.shortest_line(points[vertex[far]], lines[edge[far]])
+    shapely.prepare(shape)
+    gate = (shapely.length(bridges) < width / 100) | shapely.intersects(shape, shapely.centroid(bridges))
+    return points[np.unique(vertex[far][gate])]
