@@ -3,7 +3,10 @@
 import difflib
 import os
 import warnings
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+
+# A cluster's worker listens here, to pass warnings on to the user. Python's own hooks are not thread-safe.
+listeners: list[Callable[[str], None]] = []
 
 
 class EpifemError(Exception):
@@ -18,6 +21,8 @@ def warn(message: str) -> None:
     """Issue an `EpifemWarning` that points at the first caller outside the package."""
     import inspect
 
+    for listener in tuple(listeners):
+        listener(message)
     package = os.path.dirname(__file__) + os.sep
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_code.co_filename.startswith(package):

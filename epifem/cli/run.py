@@ -51,11 +51,14 @@ def run(
     changes = {name: value for name, value in overrides.items() if value is not None}
     settings = {**scenario.settings("run"), **changes}
     folder = output or Path("out", scenario.path.stem)
-    domain = domain_of(scenario)
 
     from epifem.results.outputs import write_outputs
     from epifem.simulation.simulate import simulate
+    from epifem.simulation.store.folder import locked, refuse_foreign_outputs
 
+    if not force:
+        refuse_foreign_outputs(folder)
+    domain = domain_of(scenario)
     try:
         with dask_client(scheduler) as client:
             result = simulate(
@@ -71,7 +74,8 @@ def run(
             )
         click.echo(repr(result))
         say("Writing the results")
-        written = write_outputs(result, folder, title=scenario.path.stem)
+        with locked(folder.expanduser()):
+            written = write_outputs(result, folder, title=scenario.path.stem)
     except KeyboardInterrupt:
         words = ["epifem", "run", *([file] if file else ["--example", example]), "-o", folder]
         for name, value in {**changes, **({"scheduler": scheduler} if scheduler else {})}.items():
@@ -79,4 +83,4 @@ def run(
         stop(f"Interrupted. To go on from here: {shlex.join(map(str, words))} --resume", INTERRUPTED)
     click.echo(f"\nIn {folder}:")
     for path in [folder / "result.nc", *written]:
-        click.echo(f"  {path.relative_to(folder)}")
+        click.echo(f"  {path.name}")

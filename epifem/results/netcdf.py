@@ -9,7 +9,7 @@ from __future__ import annotations
 import json
 import re
 import zlib
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -31,6 +31,7 @@ if TYPE_CHECKING:
 
 FORMAT_VERSION = 1
 FILE_NAME = "result.nc"
+CHECKPOINT = "result.checkpoint"  # the folder that stands in its place while a run is unfinished
 _DATASETS = {
     "totals": "total (for a flow, since the previous saved time) of",
     "regions": "regional total (for a flow, since the previous saved time) of",
@@ -43,10 +44,12 @@ _DATASETS = {
 }
 # `fields` has fewer paths than `totals`, and in one file a dimension has one length.
 _KEPT = "kept_path"
+_WHOLE_BYTES = 1 << 22
 _TICKS = {"D": "days", "s": "seconds", "ms": "milliseconds", "us": "microseconds", "ns": "nanoseconds"}
 
 
-def write_result(result: Result, path: PathLike) -> Path:
+def write_result(result: Result, path: PathLike, run: str | None = None) -> Path:
+    """`run` describes the stored run that this result completes, for `read_run`."""
     path = _file_in(path)
     model, arrays = to_plain(result.model, result.domain)
     with replacing_file(path) as draft:
@@ -73,6 +76,7 @@ def write_result(result: Result, path: PathLike) -> Path:
                     "seed": str(result.seed),
                     "epifem_result_format": np.int32(FORMAT_VERSION),
                     **texts,
+                    **({} if run is None else {"epifem_run": run}),
                     "epifem_fingerprint": f"{zlib.crc32(repr(texts).encode(), writer.checksum):08x}",
                 }
             )
@@ -81,6 +85,15 @@ def write_result(result: Result, path: PathLike) -> Path:
 
 def _array_dims(name: str, array: np.ndarray) -> list[str]:
     return ["node", *(f"model_{name}_axis{axis}" for axis in range(1, array.ndim))]
+
+
+def _blocks(variable: xr.Variable) -> Iterator[tuple[tuple[Any, ...], np.ndarray]]:
+    """Pieces whose size grows neither with the saved times nor with the kept paths."""
+    if variable.dims[:1] == (_KEPT,) and variable.nbytes > _WHOLE_BYTES:
+        for path in range(len(variable)):
+            yield from (((path, *index), values) for index, values in time_blocks(variable[path]))
+    else:
+        yield from time_blocks(variable)
 
 
 class _Writer:
@@ -102,7 +115,7 @@ class _Writer:
         stored.set_auto_chartostring(False)
         stored.setncatts(attributes | variable.attrs)
         if variable.size:
-            for index, values in time_blocks(variable):
+            for index, values in _blocks(variable):
                 stored[index or ...] = values
                 self.checksum = zlib.crc32(values.tobytes(), self.checksum)
         return name
@@ -160,6 +173,11 @@ def _storable(name: str, variable: xr.Variable) -> xr.Variable:
 def read_result(path: PathLike) -> dict[str, Any]:
     """The arguments of `Result`. All datasets but `totals` stay in the file until they are used."""
     path = _file_in(path).resolve()
+    if not path.is_file() and path.name == FILE_NAME and (path.parent / CHECKPOINT).is_dir():
+        raise EpifemError(
+            f"The run in {path.parent} is not finished. If it has stopped, go on with resume=True or "
+            "--resume."
+        )
     if not path.is_file():
         raise EpifemError(
             f"There is no file {path}. Give a saved result, or a folder that holds {FILE_NAME}."
@@ -195,6 +213,15 @@ def read_result(path: PathLike) -> dict[str, Any]:
             f"{path} is not a saved result, or is damaged ({error}). "
             "Give a file that result.save wrote; if it is a copy, copy it again."
         ) from error
+
+
+def read_run(path: Path) -> str | None:
+    """What `write_result` was given as `run`, if the file is a result and has that."""
+    try:
+        with netCDF4.Dataset(path) as file:
+            return getattr(file, "epifem_run", None)
+    except OSError:
+        return None
 
 
 def _file_in(path: PathLike) -> Path:

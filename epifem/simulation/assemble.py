@@ -1,5 +1,6 @@
 """What a recorder holds, as a Result."""
 
+from collections.abc import Iterable
 from dataclasses import asdict
 from typing import Any
 
@@ -11,6 +12,7 @@ from epifem._version import __version__
 from epifem.domain.domain import Domain
 from epifem.domain.places import to_places
 from epifem.errors import warn
+from epifem.model.calendar import dates
 from epifem.model.roles import roles
 from epifem.results.result import Result
 from epifem.simulation.record import Events, FullRecorder
@@ -18,32 +20,24 @@ from epifem.simulation.run import Run
 
 
 def assemble(run: Run, recorder: FullRecorder) -> Result:
-    """The recorder's arrays are put in the domain's order in place, and become the Result's."""
+    """This uses up the recorder, whose arrays become the Result's."""
     system, domain = run.system, run.problem.domain
     if recorder.lowest < 0:
         warn(
             f"The scheme {run.settings.scheme!r} gave negative values, down to {recorder.lowest:.3g}. "
             "Lower dt, or use the default scheme, which cannot."
         )
-    for frame in (*recorder.mean, *recorder.squares, *(frame for path in recorder.fields for frame in path)):
-        frame[:] = system.in_domain_order(frame)
-    spread = np.sqrt(
-        np.divide(recorder.squares, run.settings.paths, out=recorder.squares), out=recorder.squares
-    )
-
     coords: dict[str, Any] = {"time": run.times}
     if run.settings.start_date is not None:
-        seconds = np.round(run.times * 86400).astype("timedelta64[s]")
-        coords["date"] = ("time", np.datetime64(run.settings.start_date, "s") + seconds)
+        coords["date"] = ("time", dates(run.settings.start_date, run.times))
 
-    def dataset(names: tuple[str, ...], dims: tuple[str, ...], values: np.ndarray, **more: Any) -> xr.Dataset:
-        """The variables run along the axis after time."""
-        axis = dims.index("time") + 1
-        return xr.Dataset(
-            dict(zip(names, ((dims, each) for each in np.moveaxis(values, axis, 0)), strict=True)),
-            coords | more,
-        )
+    def dataset(names: tuple[str, ...], dims: tuple[str, ...], arrays: Iterable, **more: Any) -> xr.Dataset:
+        variables = {name: xr.Variable(dims, each) for name, each in zip(names, arrays, strict=True)}
+        return xr.Dataset(variables, coords | more)
 
+    maps = _maps(run, recorder)
+    means, spreads, fields = recorder.series()
+    sums = np.moveaxis(recorder.sums, 2, 0)
     paths, count = np.arange(run.settings.paths), len(system.compartments)
     regions = np.array(domain.regions, object)
     settings = {name: value for name, value in asdict(run.settings).items() if name != "threads"}
@@ -51,17 +45,17 @@ def assemble(run: Run, recorder: FullRecorder) -> Result:
         domain=domain,
         model=run.problem.model,
         settings=settings | {"version": __version__},
-        totals=dataset(run.variables, ("path", "time"), recorder.sums[..., -1], path=paths),
+        totals=dataset(run.variables, ("path", "time"), sums[..., -1], path=paths),
         regions=dataset(
-            run.variables, ("path", "time", "region"), recorder.sums[..., :-1], path=paths, region=regions
+            run.variables, ("path", "time", "region"), sums[..., :-1], path=paths, region=regions
         ),
-        mean=dataset(system.compartments, ("time", "node"), recorder.mean[:, :count]),
-        std=dataset(system.compartments, ("time", "node"), spread),
+        mean=dataset(system.compartments, ("time", "node"), means[:count]),
+        std=dataset(system.compartments, ("time", "node"), spreads),
         fields=dataset(
-            system.compartments, ("path", "time", "node"), recorder.fields, path=paths[: run.settings.keep]
+            system.compartments, ("path", "time", "node"), fields, path=paths[: run.settings.keep]
         ),
-        incidence=dataset(system.amounts, ("time", "node"), recorder.mean[:, count:]),
-        maps=_nodal(_maps(run, recorder)),
+        incidence=dataset(system.amounts, ("time", "node"), means[count:]),
+        maps=_nodal(maps),
         parameters=_nodal(run.problem.parameter_maps()),
         events=events_table(recorder.events, domain),
     )
@@ -76,13 +70,14 @@ def _maps(run: Run, recorder: FullRecorder) -> dict[str, np.ndarray]:
         return {}
     peaks, times, arrived = run.system.in_domain_order(recorder.outcomes)
     infections = np.zeros(run.system.nodes)
-    for name in roles(run.problem.model).infections:
-        infections += recorder.mean[:, run.variables.index(name)].sum(axis=0)
-    people = recorder.mean[0, : len(run.system.compartments)].sum(axis=0)
+    for row in map(run.variables.index, roles(run.problem.model).infections):
+        for index in range(len(run.times)):
+            infections += recorder.mean(index, row)
+    people = np.sum([recorder.mean(0, row) for row in np.flatnonzero(run.people)], axis=0)
     return {
         "arrival_time": times / np.where(arrived > 0, arrived, np.nan),
         "peak_prevalence": peaks / run.settings.paths,
-        "attack_rate": infections / np.where(people > 0, people, np.nan),
+        "attack_rate": run.system.in_domain_order(infections / np.where(people > 0, people, np.nan)),
         "probability": arrived / run.settings.paths,
     }
 
@@ -91,7 +86,8 @@ def events_table(events: Events, domain: Domain) -> pd.DataFrame:
     tables = [
         pd.DataFrame({"path": np.empty(0, int), "time": np.empty(0), "source": pd.Series([], dtype=str)})
     ]
-    for label, columns in events:
+    # By source, so that the order of the columns does not depend on the batches.
+    for label, columns in sorted(events, key=lambda each: each[0]):
         columns = dict(columns)
         points = domain.points[columns["node"]] if "node" in columns else columns.pop("centre", None)
         if points is not None:

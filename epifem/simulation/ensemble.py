@@ -19,6 +19,12 @@ class Stopped(Exception):
 class Observer(Protocol):
     """Follows one batch, on that batch's thread."""
 
+    def begin(self) -> int:
+        """Give the batch its first state, and return the index of the next saved time."""
+
+    def between_steps(self, index: int, stopping: bool) -> None:
+        """The batch could be saved now, to go on towards its `index`-th saved time."""
+
     def frame(self, index: int) -> None:
         """The batch is at its `index`-th saved time. Its amounts are cleared afterwards."""
 
@@ -26,32 +32,49 @@ class Observer(Protocol):
 
 
 class Recorder(Protocol):
+    paths: range
+
+    def batches(self) -> list[range]:
+        """The paths still to run, in order."""
+
     def observe(self, batch: Batch, paths: range, stop: threading.Event) -> Observer: ...
 
 
 def run_ensemble(
-    run: Run, recorder: Recorder, progress: Callable[[float], None] | None = None, paths: range | None = None
+    run: Run,
+    recorder: Recorder,
+    progress: Callable[[float], None] | None = None,
+    batches: list[range] | None = None,
 ) -> None:
     """Plain threads with kernels that release the GIL: unlike OpenMP's, they survive a fork."""
-    batches = run.batches(paths)
+    batches = recorder.batches() if batches is None else batches
+    if not batches:
+        return
     stop = threading.Event()
     done = dict.fromkeys(batches, 0)
+    earlier = run.grid.steps * (batches[0].start - recorder.paths.start)
 
     def work(paths: range) -> None:
         batch = run.batch(paths)
         stride = max(1, min(256, _VALUES_BETWEEN_LOOKS // batch.state[0].size))
         with flush_subnormals():
-            batch.begin()
             observer = recorder.observe(batch, paths, stop)
-            for index, edge in enumerate(run.grid.saves):
-                while batch.edge < edge:
-                    if stop.is_set():
-                        raise Stopped
-                    batch.advance(min(edge, batch.edge + stride))
-                    done[paths] = batch.edge * len(paths)
-                observer.frame(index)
-                batch.amounts[:] = 0
-            observer.finish()
+            index = observer.begin()
+            try:
+                for edge in run.grid.saves[index:]:
+                    while batch.edge < edge:
+                        if stop.is_set():
+                            raise Stopped
+                        observer.between_steps(index, stopping=False)
+                        batch.advance(min(edge, batch.edge + stride))
+                        done[paths] = batch.edge * len(paths)
+                    observer.frame(index)
+                    batch.amounts[:] = 0
+                    index += 1
+                observer.finish()
+                done[paths] = batch.edge * len(paths)
+            except Stopped:
+                observer.between_steps(index, stopping=True)
 
     pool = ThreadPoolExecutor(min(run.settings.threads, len(batches)), "epifem")
     try:
@@ -61,7 +84,7 @@ def run_ensemble(
             for future in finished:
                 future.result()
             if progress is not None:
-                progress(sum(done.values()) / (run.grid.steps * sum(map(len, batches))))
+                progress((earlier + sum(done.values())) / (run.grid.steps * len(recorder.paths)))
     finally:
         stop.set()
         pool.shutdown(cancel_futures=True)

@@ -42,6 +42,7 @@ class Run:
         self.variables = (*system.compartments, *system.amounts)
         self.node_regions = problem.domain.node_regions[system.order]
         self.infected = np.isin(system.compartments, roles(problem.model).infected)
+        self.people = np.isin(system.compartments, roles(problem.model).people)
         self.events_per_path = settings.t_end * sum(source.events_per_time for source in system.noise)
         self.listed_paths = min(settings.paths, int(MOST_EVENTS / max(self.events_per_path, 1e-9)))
 

@@ -1,20 +1,22 @@
 """The one entry point for running a model."""
 
+from __future__ import annotations
+
 import os
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from epifem.domain.domain import Domain
+from epifem.errors import EpifemError
 from epifem.model.model import Model
-from epifem.results.result import Result
-from epifem.simulation.assemble import assemble
-from epifem.simulation.ensemble import run_ensemble
-from epifem.simulation.estimate import engine_needs, require_memory, result_needs
+from epifem.simulation.prepare import prepare
 from epifem.simulation.problem import Problem
 from epifem.simulation.progress import reporting
 from epifem.simulation.record import FullRecorder
-from epifem.simulation.run import Run
 from epifem.simulation.settings import Settings
+
+if TYPE_CHECKING:
+    from epifem.results.result import Result
 
 
 def simulate(
@@ -59,13 +61,25 @@ def simulate(
     settings = Settings(
         t_end, dt, save_every, paths, seed, keep, scheme, threads, dtype, start_date, threshold, tolerance
     )
+    if store is None and (resume or force):
+        raise EpifemError("resume and force apply to a stored run. Give its folder as store=.")
     problem = Problem(model, domain, initial, settings)
-    needs = result_needs(problem, stored=store is not None)
-    require_memory(needs)
-    run = Run(problem)
-    require_memory(needs | engine_needs(run))
+    if store is not None:
+        from epifem.simulation.store.folder import Folder
+
+        with Folder(store, resume=resume, force=force) as folder:
+            folder.admit(problem, initial, any_seed=seed is None)
+            if not folder.finished:
+                run, execute = prepare(problem, client, stored=True)
+                run.note_unlisted_events()
+                with folder.recording(run) as stored, reporting(progress) as report:
+                    execute(stored, report)
+            return folder.result()
+    run, execute = prepare(problem, client, stored=False)
     run.note_unlisted_events()
     recorder = FullRecorder(run)
     with reporting(progress) as report:
-        run_ensemble(run, recorder, report)
+        execute(recorder, report)
+    from epifem.simulation.assemble import assemble  # pandas and xarray would delay the first step
+
     return assemble(run, recorder)

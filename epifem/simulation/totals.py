@@ -8,12 +8,10 @@ import numpy as np
 
 from epifem.domain.domain import Domain
 from epifem.model.model import Model
-from epifem.simulation.ensemble import run_ensemble
-from epifem.simulation.estimate import engine_needs, require_memory, result_needs
+from epifem.simulation.prepare import prepare
 from epifem.simulation.problem import Problem
 from epifem.simulation.progress import reporting
 from epifem.simulation.record import TotalsRecorder
-from epifem.simulation.run import Run
 from epifem.simulation.settings import Settings
 
 
@@ -37,12 +35,9 @@ def run_totals(
     progress: bool | Callable[[float], None] | None = None,
 ) -> Totals:
     problem = Problem(model, domain, initial, settings, varied)
-    needs = result_needs(problem, stored=True)
-    require_memory(needs)
-    run = Run(problem, list(streams))
-    require_memory(needs | engine_needs(run))
+    run, execute = prepare(problem, client, stored=True, streams=list(streams))
     run.listed_paths = 0
     recorder = TotalsRecorder(run)
     with reporting(progress) as report:
-        run_ensemble(run, recorder, report)
+        execute(recorder, report)
     return Totals(run.times, run.variables, run.settings, recorder.sums)

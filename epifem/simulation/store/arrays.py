@@ -1,0 +1,103 @@
+"""Arrays in .npy files, read and written piece by piece.
+
+They are not mapped: mapped pages count as the process's memory, and a full disk would end it by a signal.
+"""
+
+import math
+import os
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+from xarray.backends import BackendArray
+from xarray.core import indexing
+
+
+class ArrayFile:
+    """An index picks along the leading axes. What was never written reads as zeros, and takes no space."""
+
+    def __init__(self, path: Path, shape: tuple[int, ...], dtype: Any, *, new: bool) -> None:
+        self.path, self.shape, self.dtype = path, shape, np.dtype(dtype)
+        size = math.prod(shape) * self.dtype.itemsize
+        with path.open("wb" if new else "rb") as file:
+            if new:
+                header = {"descr": self.dtype.str, "fortran_order": False, "shape": shape}
+                np.lib.format.write_array_header_1_0(file, header)
+                file.truncate(file.tell() + size)
+            else:
+                np.lib.format.read_magic(file)
+                if np.lib.format.read_array_header_1_0(file) != (shape, False, self.dtype):
+                    raise ValueError(f"{path.name} has the wrong shape")
+            self.start = file.tell()
+        if path.stat().st_size != self.start + size:
+            raise ValueError(f"{path.name} is cut short")
+
+    def read(self, *index: int, out: np.ndarray | None = None) -> np.ndarray:
+        out = np.empty(self.shape[len(index) :], self.dtype) if out is None else out
+        with self.path.open("rb") as file:
+            file.seek(self._offset(index))
+            if file.readinto(out.data) != out.nbytes:
+                raise OSError(f"{self.path.name} is cut short")
+        return out
+
+    def write(self, values: np.ndarray, *index: int) -> None:
+        with self.path.open("r+b") as file:
+            file.seek(self._offset(index))
+            file.write(np.ascontiguousarray(values, self.dtype).data)
+
+    def sync(self) -> None:
+        with self.path.open("r+b") as file:
+            os.fsync(file.fileno())
+
+    def _offset(self, index: tuple[int, ...]) -> int:
+        before = sum(int(each) * math.prod(self.shape[axis + 1 :]) for axis, each in enumerate(index))
+        return self.start + before * self.dtype.itemsize
+
+
+@contextmanager
+def durable(path: Path) -> Iterator[IO[bytes]]:
+    """A file that takes its name only once it is whole and on the disk."""
+    draft = path.with_suffix(".draft")
+    try:
+        with draft.open("wb") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)
+    sync_folder(path.parent)
+
+
+def sync_folder(path: Path) -> None:
+    """Make a rename outlast a power cut, where the system can."""
+    try:
+        folder = os.open(path, os.O_RDONLY)
+        try:
+            os.fsync(folder)
+        finally:
+            os.close(folder)
+    except OSError:
+        pass
+
+
+def lazy(shape: tuple[int, ...], dtype: Any, nodal: Callable[..., np.ndarray]) -> Any:
+    """Data for an xarray variable. `nodal(*index)` gives the values along the last axis."""
+    return indexing.LazilyIndexedArray(_Rows(shape, dtype, nodal))
+
+
+class _Rows(BackendArray):
+    def __init__(self, shape: tuple[int, ...], dtype: Any, nodal: Callable[..., np.ndarray]) -> None:
+        self.shape, self.dtype, self.nodal = shape, np.dtype(dtype), nodal
+
+    def __getitem__(self, key: Any) -> np.ndarray:
+        return indexing.explicit_indexing_adapter(key, self.shape, indexing.IndexingSupport.BASIC, self._read)
+
+    def _read(self, key: tuple[Any, ...]) -> np.ndarray:
+        picked = [np.arange(size)[each] for size, each in zip(self.shape[:-1], key, strict=False)]
+        out = np.empty((*(each.size for each in picked), self.shape[-1]), self.dtype)
+        for place in np.ndindex(out.shape[:-1]):
+            out[place] = self.nodal(*(each.flat[at] for each, at in zip(picked, place, strict=True)))
+        return out[(*(slice(None) if each.ndim else 0 for each in picked), key[-1])]
