@@ -27,13 +27,13 @@ START = {"S": "population", "I": ef.Spot((-5.03, 7.69), count=200, radius=10)}  
 
 def draw(domain, results, day):
     figure = Figure(figsize=(11, 6.4), layout="constrained")
-    panels = figure.subplot_mosaic("abc;def", width_ratios=[1, 1, 1.2])
+    panels = figure.subplot_mosaic("ab.c;de.f", width_ratios=[1, 1, 0.02, 1.1])
     population = domain.fields["population"]
     for (title, result), row in zip(results.items(), ("ab", "de"), strict=True):
         state = result.mean.sel(time=day)
         maps = {
             "infected per km²": (state.I, {"cmap": "magma_r", "vmin": 0, "vmax": 25}),
-            "people, over the usual number": (
+            "people / usual population": (
                 (state.S + state.I + state.R) / population,
                 {"cmap": "RdBu_r", "norm": LogNorm(0.25, 4)},
             ),

@@ -30,7 +30,7 @@ class Quadrature:
         levels = np.round(_LEVELS * np.log2(geometry.spacing))
         for level in np.unique(levels):
             spacing = 2 ** (level / _LEVELS)
-            if kernel.variation(3 * spacing) > 0.5 * kernel.variation(12 * spacing):
+            if _unresolved(kernel, spacing):
                 nodes = np.flatnonzero(levels == level)
                 corrected[nodes] = True
                 cuts += _Core(kernel, _WINDOW[geometry.dim] * spacing).fit(geometry, nodes, diagonal)
@@ -51,6 +51,16 @@ class Quadrature:
         local = self.local[nodes].tocoo()
         block[local.row, local.col] += local.data
         return block
+
+
+def _unresolved(kernel: Kernel, spacing: float) -> bool:
+    """Whether most of the kernel's nearby change happens within a few cells.
+
+    A straight cone does not count: the nodal rule gives its steady states exactly in 1D.
+    """
+    half, one, two, three, twelve = (kernel.variation(k * spacing) for k in (0.5, 1, 2, 3, 12))
+    straight = 1.75 * half < one < 2.1 * half and 1.75 * one < two < 2.1 * one
+    return three > 0.5 * twelve and not straight
 
 
 class _Core:

@@ -102,10 +102,7 @@ def test_with_equal_kernels_the_sum_follows_the_one_species_equation(square, hum
     alone = final(swarm(kernel, eps), square, start["S"] + start["I"], 1, dt=0.05)
     last = result.mean.isel(time=-1)
     assert square.integrate(np.abs(alone - start["S"] - start["I"])) > 0.1 and result.totals.R[0, -1] > 0.05
-    # Diffusion repairs its undershoots in each compartment separately, which is not quite linear.
-    np.testing.assert_allclose(
-        last.S + last.I + last.R, alone, rtol=0, atol=(1e-5 if eps else 1e-10) * alone.max()
-    )
+    np.testing.assert_allclose(last.S + last.I + last.R, alone, rtol=0, atol=1e-10 * alone.max())
     np.testing.assert_allclose(result.totals.S + result.totals.I + result.totals.R, 1.1, rtol=1e-10)
 
 
