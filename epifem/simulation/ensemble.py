@@ -75,6 +75,9 @@ def run_ensemble(
                 done[paths] = batch.edge * len(paths)
             except Stopped:
                 observer.between_steps(index, stopping=True)
+        # These point back at the batch, whose arrays would otherwise pile up until a full garbage collection.
+        batch.draws.clear()
+        batch.stages.clear()
 
     pool = ThreadPoolExecutor(min(run.settings.threads, len(batches)), "epifem")
     try:
