@@ -24,12 +24,17 @@ _RASTERS = (".tif", ".tiff", ".asc", ".img")
 )
 @click.option("--crs", help='The coordinate system, if the file has none: EPSG:32630, say, or "planar".')
 @click.option("--refine", metavar="FILE[:COLUMN]", help="Be finer where a raster or a town list has people.")
-def mesh(source: Path, output: Path | None, size: str | None, nodes: int | None, **options: Any) -> None:
+@click.option("--force", is_flag=True, help="Replace the output file if it exists.")
+def mesh(
+    source: Path, output: Path | None, size: str | None, nodes: int | None, force: bool, **options: Any
+) -> None:
     """Mesh a boundary, a closed STL surface or a STEP solid."""
     from epifem.domain.domain import Domain
 
     if output is not None and output.resolve() == source.resolve():
         raise EpifemError(f"Saving would overwrite {source.name}. Give another name to -o.")
+    if output is not None and output.exists() and not force:
+        raise EpifemError(f"{output} exists. Give another name to -o, or replace it with --force.")
     if source.suffix.lower() in _SOLIDS:
         for name in filter(options.get, options):
             raise EpifemError(f"--{name} is for boundaries, and {source.name} is a solid. Leave it out.")

@@ -110,7 +110,7 @@ def area_note(found: Districts, owner: np.ndarray, weights: np.ndarray) -> list[
     """A note if some regions' nodes stand for a very different area from the true one."""
     ratios = np.bincount(owner + 1, weights, len(found.names) + 1)[1:] / found.areas[:-1]
     errors = np.abs(np.log(ratios))
-    if not (wrong := np.count_nonzero(errors > np.log(1.5))):
+    if not (wrong := int(np.sum(errors > np.log(1.5)))):
         return []
     worst = errors.argmax()
     return [
