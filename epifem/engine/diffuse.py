@@ -73,7 +73,7 @@ class Diffuse(Stage):
         diffusivity = checked_diffusivity(system, name, entries, time)
         if not diffusivity.any():
             return None
-        key = (hashlib.sha256(np.ascontiguousarray(diffusivity)).digest(), length)
+        key = (hashlib.sha256(np.ascontiguousarray(diffusivity).data).digest(), length)
         with self.lock:
             self.operators[key] = self.operators.pop(key, None) or self.diffusion.plan.operator(
                 self.diffusion.assemble(diffusivity),

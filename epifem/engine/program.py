@@ -24,7 +24,7 @@ class Program:
 
     def __init__(self, inputs: Inputs, dtype: DTypeLike) -> None:
         self.inputs = inputs
-        self.dtype = np.dtype(dtype)
+        self.dtype: np.dtype = np.dtype(dtype)
         self.lets: dict[str, Expr] = {}
         self.checks: list[Check] = []
         self.stores: dict[str, Expr] = {}

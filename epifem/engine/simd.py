@@ -14,14 +14,17 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import types
+from numba import extending, types
 from numba.core import cgutils
-from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numba.extending import lower_builtin, models, register_model, type_callable
 from numpy.typing import DTypeLike
 
 from epifem.engine.jit import jit
 
 VECTOR_BYTES = 64
+
+# numba's annotation keeps the typing context among the arguments, though callers leave it out.
+intrinsic: Any = extending.intrinsic
 
 
 def width(dtype: DTypeLike) -> int:
@@ -98,7 +101,11 @@ def lanewise(function: Any, arity: int, emit: Callable[..., Any], *, compares: b
         vector = _common_vector(kinds)
         return Mask(vector.count) if vector and compares else vector
 
-    typers = {1: lambda a: result(a), 2: lambda a, b: result(a, b), 3: lambda a, b, c: result(a, b, c)}
+    typers: dict[int, Any] = {
+        1: lambda a: result(a),
+        2: lambda a, b: result(a, b),
+        3: lambda a, b, c: result(a, b, c),
+    }
     type_callable(function)(lambda context: typers[arity])
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 from llvmlite import binding, ir
 from numba import types
-from numba.extending import intrinsic, models, register_model
+from numba.extending import models, register_model
 
-from epifem.engine.simd import VECTOR_BYTES, Vector, as_vector
+from epifem.engine.simd import VECTOR_BYTES, Vector, as_vector, intrinsic
 
 # Columns of the factor that share one list of rows. The kernels are written out for this number.
 PANEL = 4

@@ -55,7 +55,8 @@ def _weighted_step(
     Only a `final` step takes care over the rounding of the total.
     """
     tiny = float(np.finfo(program.dtype).tiny) * 1e4
-    stays, shares = {}, {}
+    stays: State = {}
+    shares: Amounts = {}
     for name in state:
         leaving = [flow.name for flow in system.transitions if flow.source == name]
         if not leaving:
