@@ -27,6 +27,9 @@ _RUN = 64  # events after which the choice of method is made again
 _MOST_EXACT = 1e6  # events in one step, however small the population
 _ROUNDING = 16 * np.finfo(np.float64).eps
 
+# A node is too many words to pass in a call.
+_inlined = jit(_nrt=False, forceinline=True)
+
 
 class Node(NamedTuple):
     """One thread's working memory. The last of `counts` stands for the outside, and is infinite."""
@@ -44,7 +47,7 @@ class Node(NamedTuple):
     leaping: np.ndarray
 
 
-@jit(_nrt=False)
+@_inlined
 def _checked(node: Node) -> tuple[int, float]:
     """Check `node.rates`, stop the flows whose source is empty, and add up those that are not leaping."""
     counts, rates, total = node.counts, node.rates, 0.0
@@ -64,14 +67,14 @@ def _checked(node: Node) -> tuple[int, float]:
     return FINE, total
 
 
-@jit(_nrt=False)
+@_inlined
 def _fire(node: Node, flow: int, events: float) -> None:
     node.counts[node.sources[flow]] -= events
     node.counts[node.targets[flow]] += events
     node.fired[flow] += events
 
 
-@jit(_nrt=False)
+@_inlined
 def _one_by_one(node: Node, key: Any, left: float, most: float) -> tuple[int, float]:
     """Gillespie's method for the flows that are not leaping. Returns the time left after `most` events."""
     events = 0
@@ -95,7 +98,7 @@ def _one_by_one(node: Node, key: Any, left: float, most: float) -> tuple[int, fl
     return FINE, left
 
 
-@jit(_nrt=False)
+@_inlined
 def _plan_leap(node: Node, left: float, total: float) -> float:
     """The length of a leap that suits both the present state and the predicted one. Marks who leaps."""
     flows = len(node.fired)
@@ -115,7 +118,7 @@ def _plan_leap(node: Node, left: float, total: float) -> float:
     return length
 
 
-@jit(_nrt=False)
+@_inlined
 def _leap(node: Node, key: Any, length: float) -> int:
     outcome, _ = _one_by_one(node, child(key, 0), length / 2, np.inf)
     if outcome != FINE:
@@ -136,13 +139,13 @@ def _leap(node: Node, key: Any, length: float) -> int:
     return _one_by_one(node, child(key, 2), length / 2, np.inf)[0]
 
 
-@jit(_nrt=False)
+@_inlined
 def advance(node: Node, key: Any, left: float, small: float) -> int:
     """Let the time `left` pass. While there are at most `small` individuals, nothing leaps."""
     for turn in range(MOST_LEAPS):
         for flow in range(len(node.fired)):
             node.leaping[flow] = False
-        call_back(node.rates_at, node.counts, node.values, node.rates)
+        call_back(node.pace_at, node.counts, node.values, node.rates)
         outcome, total = _checked(node)
         if outcome != FINE or total == 0:
             return outcome
@@ -151,8 +154,6 @@ def advance(node: Node, key: Any, left: float, small: float) -> int:
             people += node.counts[c]
         length = 0.0
         if total * left > (_MOST_EXACT if people <= small else _CHEAP):
-            call_back(node.pace_at, node.counts, node.values, node.rates)
-            _checked(node)
             length = _plan_leap(node, left, total)
         if total * length > _CHEAP:
             outcome = _leap(node, child(key, turn), length)
