@@ -48,7 +48,7 @@ def links():
 
 def test_imports_run_down():
     found = list(links())
-    assert ("simulation/simulate.py", "simulation", "results") in found
+    assert ("simulation/problem.py", "simulation", "engine") in found
     assert [link for link in found if LEVEL[link[2]] >= LEVEL[link[1]]] == []
 
 

@@ -42,7 +42,8 @@ def _number_pattern(decimal: str, group: str) -> re.Pattern[str]:
     # Groups of three, or the lakhs and crores of South Asia.
     thousands = rf"[1-9]\d{{0,2}}(?P<g>[{group} '’])\d{{3}}(?:(?P=g)\d{{3}})*"
     grouped = rf"{thousands}|[1-9]\d?(?:[{group}]\d\d)+[{group}]\d{{3}}"
-    return re.compile(rf"[+-]?(?:(?:\d+|{grouped})(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:[eE][+-]?\d+)?")
+    plain = rf"(?:\d+(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:[eE][+-]?\d+)?"
+    return re.compile(rf"[+-]?(?:{plain}|(?:{grouped})(?:[{decimal}]\d*)?)")
 
 
 _NUMBER = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
@@ -147,8 +148,8 @@ def parse_dates(cells: Sequence[object], place: Place, date_format: str | None) 
         failed = min(([rows[c] for c in rows if reading[c] is None] for reading in readings), key=len)
         if re.fullmatch(r"\d{5}(\.\d*)?", str(cells[min(failed)])):
             raise EpifemError(
-                f"{place(min(failed))}: {cells[min(failed)]} is not a date. If it is a spreadsheet's day number, "
-                "format the column as dates, or give date_format='excel'."
+                f"{place(min(failed))}: {cells[min(failed)]} is not a date. If it is a spreadsheet's day "
+                "number, format the column as dates, or give date_format='excel'."
             )
         form = f"of the form {date_format!r}" if date_format else "like the others in its column"
         raise EpifemError(
@@ -159,8 +160,9 @@ def parse_dates(cells: Sequence[object], place: Place, date_format: str | None) 
         cell = cells[min(doubtful)]
         day_first, month_first = _formats(str(cell))
         raise EpifemError(
-            f"{place(min(doubtful))}: {cell!r} may mean {complete[0][cell]:%d %B} or {complete[1][cell]:%d %B}. "
-            f"Give date_format={day_first!r} for the first, or date_format={month_first!r} for the second."
+            f"{place(min(doubtful))}: {cell!r} may mean {complete[0][cell]:%d %B} or "
+            f"{complete[1][cell]:%d %B}. Give date_format={day_first!r} for the first, or "
+            f"date_format={month_first!r} for the second."
         )
     return np.array([complete[0].get(cell) for cell in cells], dtype="datetime64[s]")
 

@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from epifem.model.spatial import Raster
 
 _MOST_PIXELS = 400_000  # under the mesh; finer rasters are summed in blocks while they are read
+_SAMPLES = 2_000_000  # in all, where that allows more than three across a pixel
 
 
 @dataclass(frozen=True)
@@ -92,7 +93,8 @@ def _overlap(overlay: _Overlay, domain: Domain) -> sparse.csr_array:
     areas = _areas(overlay.nodes, domain.cells)
     corners = overlay.nodes[domain.cells]
     longest = np.linalg.norm(corners - np.roll(corners, 1, axis=1), axis=2).max(axis=1)
-    divisions = np.maximum(3, np.ceil(3 * longest)).astype(int)
+    per_pixel = np.clip(np.sqrt(_SAMPLES / np.sum(longest**2)), 3, 12)
+    divisions = np.maximum(3, np.ceil(per_pixel * longest)).astype(int)
     overlap = sparse.csr_array((overlay.sums.size, len(overlay.nodes)))
     for division in np.unique(divisions):
         hats = _samples(division)
@@ -159,7 +161,8 @@ def _report(band: Band, overlay: _Overlay, kept: float) -> None:
     total = overlay.sums.sum() if overlay.whole else band.total()
     if total is None:
         warn(
-            f"{band.name}: {kept:,.0f} are in the domain. The rest of the raster lies outside and was left out."
+            f"{band.name}: {kept:,.0f} are in the domain. The rest of the raster lies outside and was left "
+            "out."
         )
     elif total - kept > 1e-9 * total:
         warn(f"{band.name}: left out {total - kept:,.0f} of {total:,.0f}, who are outside the domain.")
@@ -180,8 +183,8 @@ def _means(
         values[bare[close]] = sums[pixels[nearest[close]]] / valid[pixels[nearest[close]]]
         if missing is None and not close.all():
             raise EpifemError(
-                f"{name} has no data near {np.sum(~close)} node(s), such as {describe_node(domain, bare[~close][0])}. "
-                "Give the value for such places as `missing`."
+                f"{name} has no data near {np.sum(~close)} node(s), such as "
+                f"{describe_node(domain, bare[~close][0])}. Give the value for such places as `missing`."
             )
         values[bare[~close]] = missing
     return values

@@ -45,7 +45,7 @@ def write_geotiff(
     names = [names] if isinstance(names, str) else list(names or map(str, (*result.mean, *result.maps)))
     bands = [find_layer(result, name) for name in names]
     points = projection(result.domain.points)
-    pixels = Pixels(points, result.domain.cells, _pixel_size(points, size))
+    pixels = Pixels(points, result.domain.cells, _pixel_size(points, size, 1000 if crs is None else 1))
     with MemoryFile() as memory:
         with memory.open(
             driver="GTiff",
@@ -69,17 +69,19 @@ def write_geotiff(
     return Path(path)
 
 
-def _pixel_size(points: np.ndarray, size: float | None) -> float:
-    extent = np.ptp(points, axis=0)
+def _pixel_size(points: np.ndarray, size: float | None, unit: float) -> float:
+    """`size` counts in `unit`; the answer is in the units of the points."""
+    extent = np.ptp(points, axis=0) / unit
     if size is None:
-        return extent.max() / np.clip(4 * np.sqrt(len(points)), 500, 2000)
+        return unit * extent.max() / np.clip(4 * np.sqrt(len(points)), 500, 2000)
     smallest = np.sqrt(extent.prod() / _MOST_PIXELS)
     if not smallest <= size <= extent.max():
         raise EpifemError(
-            f"A pixel size of {size} does not suit a map of {extent[0]:.4g} by {extent[1]:.4g} in the "
-            f"units of its CRS. Choose one from {1.01 * smallest:.3g} to {0.99 * extent.max():.3g}."
+            f"A pixel size of {size} does not suit a map of {extent[0]:.4g} by {extent[1]:.4g} in "
+            f"{'its own units' if unit == 1 else 'km'}. Choose one from {1.01 * smallest:.3g} to "
+            f"{0.99 * extent.max():.3g}."
         )
-    return size
+    return unit * size
 
 
 def write_geopackage(result: Result, path: PathLike, index: int, crs: Any) -> Path:
@@ -119,6 +121,14 @@ def write_geopackage(result: Result, path: PathLike, index: int, crs: Any) -> Pa
     return Path(path)
 
 
+def _in_metres(crs: Any) -> Any:
+    """GIS programs expect metres, and some misread kilometres."""
+    description = crs.to_json_dict()
+    for axis in description["coordinate_system"]["axis"]:
+        axis["unit"] = "metre"
+    return type(crs).from_json_dict(description)
+
+
 class _Projection:
     """From the coordinates of the mesh to those of the file."""
 
@@ -131,7 +141,7 @@ class _Projection:
                 "Domain.from_boundary, or export with to_paraview instead."
             )
         try:
-            target = domain.crs if crs is None else pyproj.CRS.from_user_input(crs)
+            target = _in_metres(domain.crs) if crs is None else pyproj.CRS.from_user_input(crs)
             self._transformer = pyproj.Transformer.from_crs(domain.crs, target, always_xy=True)
         except pyproj.exceptions.ProjError as error:
             raise EpifemError(f"Cannot use the CRS {crs!r}: {error}. Give one such as 'EPSG:4326'.") from None

@@ -136,7 +136,7 @@ class Result:
     ) -> Path:
         """Write fields as the bands of a GeoTIFF: by default the means at the last time, then the maps.
 
-        `crs` defaults to the domain's equal-area projection in km; `size` is a pixel's side in its units.
+        `crs` defaults to the domain's projection. `size` is a pixel's side: in km, or in the units of `crs`.
         """
         from epifem.results.gis import write_geotiff
 

@@ -19,7 +19,10 @@ _HINTS = (
     (r"\{[^}]*$", "A { ... } table must end on the line where it starts."),
     (r"\b(True|False|TRUE|FALSE)\b", "Write true and false in lower case."),
     (r"=\s*[^\s\d\"'\[{+-]", "Text and formulas go in quotation marks."),
-    (r"^[^=\"\[]*[^\sA-Za-z0-9_.=\"-][^=]*=|^\w+ \w[^=]*=", "Put such a name in quotation marks."),
+    (
+        r"(^|[{,])\s*([^=\"\[{,]*[^\sA-Za-z0-9_.=\"{,\[\]-]|\w+ \w)[^=\"{,]*=",
+        "Put such a name in quotation marks.",
+    ),
 )
 
 
@@ -41,7 +44,7 @@ def _explanation(path: Path, text: str, complaint: str) -> str:
     found = re.search(r"at line (\d+)", complaint)
     line = (text.split("\n")[int(found[1]) - 1] if found else text.rstrip().rpartition("\n")[2]).strip()
     if re.search("twice|overwrite", complaint):
-        hint = "Give each key and each [table] once. A list of tables, such as the noise, takes [[double]] brackets."
+        hint = "Give each key and [table] once. A list of tables, such as noise, takes [[double]] brackets."
     else:
         hint = next((hint for pattern, hint in _HINTS if re.search(pattern, line)), "Correct the line.")
     return f"{path.name} is not valid TOML: {complaint}.\n    {line[:200]}\n{hint}"

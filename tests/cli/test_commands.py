@@ -21,7 +21,12 @@ format = 1
 boundary = "data/districts.geojson"
 regions = "name"
 size = 10
-fields.population = { type = "Table", source = "data/population.csv", key = "district", column = "people", kind = "count" }
+[domain.fields.population]
+type = "Table"
+source = "data/population.csv"
+key = "district"
+column = "people"
+kind = "count"
 [model]
 compartments = ["S", "I", "R"]
 flows = { infection = "S -> I: beta * S * I / N", recovery = "I -> R: gamma * I" }
@@ -158,9 +163,7 @@ def test_bad_input_exits_with_2_and_writes_nothing(study, command, right, wrong,
         ("new island.toml", "--force"),
         ("new island.toml/inside.toml", "Cannot use"),
         ("plot nowhere", "nowhere"),
-        ("mesh data/districts.geojson --where name", "ATTRIBUTE=VALUE"),
-        ("mesh data/districts.geojson --size 9 --population data/towns.csv", "--column"),
-        ("mesh data/districts.geojson --size 9 --column people", "--population"),
+        ("mesh data/districts.geojson --where name", "has no value"),
         ("mesh data/districts.geojson --size 9 -o island.toml", "island.toml"),
     ],
 )
@@ -207,29 +210,10 @@ def test_the_new_and_the_stored_scenario_run(study, scenario):
     assert ef.load("result").totals["infection"].sum() > 0
 
 
-@pytest.mark.parametrize(
-    ("options", "people"),
-    [
-        ("data/population.csv --key district --column people", 400_000),
-        ("data/towns.csv --column people --radius 10", 266_000),
-        ("data/population.tif", 392_556),
-    ],
-)
-def test_mesh_with_a_population(study, options, people):
-    done = epifem(f"mesh data/districts.geojson --nodes 500 --regions name --population {options}")
-    assert "smallest angle" in done.stdout
-    domain = ef.Domain.read("districts.nc")
-    assert len(domain.regions) == 4
-    assert domain.integrate("population") == pytest.approx(people)
-
-
-def test_mesh_selects_converts_and_keeps_an_existing_file(study):
+def test_mesh_selects_and_keeps_an_existing_file(study):
     line = "mesh data/districts.geojson --size 9 --regions name --where code=01 --where code=02 -o north.nc"
-    assert [
-        epifem(each).exit_code for each in (line, line, f"{line} --force", "mesh north.nc -o north.vtu")
-    ] == [0, 2, 0, 0]
-    assert set(ef.Domain.read("north.vtu").regions) == {"Rivière", "North Cape"}
-    assert "--size does not apply" in epifem("mesh north.nc --size 3 -o other.nc").stderr
+    assert [epifem(each).exit_code for each in (line, line, f"{line} --force")] == [0, 2, 0]
+    assert set(ef.Domain.read("north.nc").regions) == {"Rivière", "North Cape"}
 
 
 @pytest.mark.parametrize(

@@ -108,7 +108,9 @@ def test_across_the_antimeridian(tiff, left):
     domain = on_map((179, 50, -179, 52), 10)
     density = domain.evaluate(ef.Raster(tiff(counts, left, 52, 0.5, crs="EPSG:4326"), "count"))
     assert domain.integrate(density) == pytest.approx(32)
-    assert domain.integrate(density * (domain.evaluate("lon") % 360 < 180)) == pytest.approx(8, abs=0.4)
+    east = domain.evaluate("lon") % 360 - 180
+    for side, count in ((east < -0.2, 8), (east > 0.2, 24)):
+        assert density[side] == pytest.approx(count / (domain.measure / 2), rel=0.05)
 
 
 def test_only_the_window_of_a_huge_raster_is_read(tmp_path):

@@ -45,7 +45,9 @@ def test_pixels_sum_to_the_total_and_regions_are_not_blended(made_up, domain, tm
     with rasterio.open(result.to_geotiff(tmp_path / "map.tif", time=0.1, size=0.25)) as raster:
         assert raster.descriptions == ("S", "I", "R", "arrival_time")
         # Along each side the pixels miss the outline by at most 0.125 km in 110.
-        assert np.nansum(raster.read(2)) * 0.25**2 == pytest.approx(result.totals.I[:, 1].mean(), rel=3e-3)
+        assert np.nansum(raster.read(2)) * 0.25**2 == pytest.approx(
+            float(result.totals.I[:, 1].mean()), rel=3e-3
+        )
     with rasterio.open(result.to_geotiff(tmp_path / "map.tif", "region")) as raster:
         assert set(raster.read(1, masked=True).compressed()) == {0, 1, 2}
 

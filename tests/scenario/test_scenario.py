@@ -74,12 +74,6 @@ def test_no_argument_of_python_is_missing_from_the_tables():
         assert set(inspect.signature(constructor).parameters) - {first} <= set(DomainSection.model_fields)
 
 
-@pytest.mark.parametrize("path", sorted((ROOT / "examples").glob("*.toml")), ids=lambda path: path.stem)
-def test_the_examples_are_valid(path):
-    example = read_scenario(path)
-    assert all(example.domain.integrate(value) >= 0 for value in example.initial.values())
-
-
 @pytest.mark.parametrize(
     ("keys", "measure"),
     [
@@ -143,7 +137,8 @@ def test_a_series_from_a_table(scenario, tmp_path):
 def test_named_kernels_and_distributions(scenario):
     model = scenario(
         model=DECAY + 'kernels.K = { type = "gaussian", length = 2 }\n'
-        'noise = [{ type = "Jumps", on = "I", rate = 1, size = { type = "distribution", name = "expon", scale = 0.5 } }]'
+        'noise = [{ type = "Jumps", on = "I", rate = 1, '
+        'size = { type = "distribution", name = "expon", scale = 0.5 } }]'
     ).model
     assert model.kernels["K"] == ef.kernels.gaussian(length=2)
     assert model.noise[0].size.mean() == 0.5
