@@ -39,10 +39,10 @@ def spacetime() -> Figure:
     return figure
 
 
-def threshold(paths: int) -> Figure:
+def threshold(points: int, paths: int) -> Figure:
     """With constant coefficients, noise moves the threshold from mu2 to mu2 + sigma2^2 / 2."""
     domain = ef.Domain.interval(0, 1, size=0.1)
-    alphas, growth, level, theory = np.linspace(0.36, 0.64, 15), [], [], []
+    alphas, growth, level, theory = np.linspace(0.36, 0.64, points), [], [], []
     for alpha in alphas:
         model = ef.models.spde_si(alpha=alpha)
         options = {"t_end": 1000, "dt": 0.1, "save_every": 10, "paths": paths, "seed": 1}
@@ -70,7 +70,7 @@ def threshold(paths: int) -> Figure:
 
 def figures(quick: bool) -> Iterator[tuple[str, Figure]]:
     yield "spacetime", spacetime()
-    yield "threshold", threshold(4 if quick else 64)
+    yield "threshold", threshold(4, 4) if quick else threshold(15, 64)
 
 
 def main() -> None:
@@ -78,7 +78,7 @@ def main() -> None:
     parser.add_argument(
         "-o", "--output", type=Path, default=Path("out/spde_si"), help="folder for the pictures"
     )
-    parser.add_argument("--quick", action="store_true", help="fewer paths")
+    parser.add_argument("--quick", action="store_true", help="fewer points and paths")
     arguments = parser.parse_args()
     arguments.output.mkdir(parents=True, exist_ok=True)
     plt.rcParams.update({"axes.spines.top": False, "axes.spines.right": False, "legend.frameon": False})
