@@ -73,7 +73,7 @@ def _maps(run: Run, recorder: FullRecorder) -> dict[str, np.ndarray]:
     for row in map(run.variables.index, roles(run.problem.model).infections):
         for index in range(len(run.times)):
             infections += recorder.mean(index, row)
-    people = np.sum([recorder.mean(0, row) for row in np.flatnonzero(run.people)], axis=0)
+    people = np.sum([recorder.mean(0, row) for row in np.flatnonzero(run.people).tolist()], axis=0)
     return {
         "arrival_time": times / np.where(arrived > 0, arrived, np.nan),
         "peak_prevalence": peaks / run.settings.paths,

@@ -76,6 +76,7 @@ class Folder:
         self.path, self.resume, self.force = Path(path).expanduser().absolute(), resume, force
         self.file, self.checkpoint = self.path / FILE_NAME, self.path / CHECKPOINT
         self.finished = False
+        self.header: dict[str, Any] = {}
         self._exits = ExitStack()
 
     def __enter__(self) -> Self:
