@@ -62,7 +62,7 @@ def aggregation_r0(model: Model, mass: float) -> float:
         )
     values = {name: model.parameters.get(name) for name in ("beta", "alpha", "gamma")} | {"mass": mass}
     for name, value in values.items():
-        if not isinstance(value, Real) or not (value > 0 or (value == 0 and name in ("beta", "mass"))):
+        if not isinstance(value, Real) or not (float(value) > 0 or (value == 0 and name in ("beta", "mass"))):
             raise EpifemError(f"This R0 needs a positive number for {name}, not {value!r}.")
     return float(mass * model.parameters["beta"] / (model.parameters["gamma"] * model.parameters["alpha"]))
 

@@ -81,7 +81,7 @@ def main():
         for row, last in ((small, ""), (large, f"{growth:.1f}")):
             print(
                 f"| {name} | {row['nodes']:,} | {row['setup']:.1f} | {1e3 * row['fast']:.1f} "
-                f"| {row['direct']:.3g} | {row['direct'] / row['fast']:,.0f} | {row['error']:.0e} "
+                f"| {row['direct']:,.1f} | {row['direct'] / row['fast']:,.0f} | {row['error']:.0e} "
                 f"| {row['memory'] / 1e6:.0f} | {last} |",
                 flush=True,
             )

@@ -116,7 +116,7 @@ class Aggregation:
         return state
 
     def _potentials(self, state: np.ndarray) -> np.ndarray:
-        sums = np.stack([sum(state[:, place] for place in members).T for members in self._sums])
+        sums = np.stack([np.transpose(sum(state[:, place] for place in each)) for each in self._sums])
         return np.ascontiguousarray(self.convolution(sums).transpose(2, 0, 1))
 
     def _first_ticks(self, path: np.ndarray, potentials: np.ndarray, dt: float) -> int:

@@ -45,7 +45,7 @@ class Kernel:
         self.sign = 1 if self.profile.min() >= 0 else -1 if self.profile.max() <= 0 else 0
         self.envelope = np.abs(self.profile).max(axis=0)
         beyond = np.cumsum((self.envelope * np.gradient(self.radii**dim))[::-1])[::-1]
-        last = min(np.count_nonzero(beyond > _TAIL * beyond[0]), len(self.radii) - 1)
+        last = min(int(np.count_nonzero(beyond > _TAIL * beyond[0])), len(self.radii) - 1)
         # Between the sampled directions a kernel that is not radial may reach further.
         self.reach = min(diameter, self.radii[last] * (1 if self.radial else 1.5))
         self.compact = bool(beyond[last] == 0)
