@@ -4,6 +4,7 @@ import time
 import warnings
 from collections import deque
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -43,7 +44,7 @@ class Cluster:
 
     def execute(self, run: Run, recorder: TotalsRecorder, progress: Report | None) -> None:
         from distributed import KilledWorker
-        from distributed.client import FutureCancelledError
+        from distributed.client import ClosedClientError, FutureCancelledError
 
         try:
             self._execute(run, recorder, progress or (lambda fraction: None))
@@ -52,7 +53,7 @@ class Cluster:
                 "Several workers in turn died on the same paths, most likely for lack of memory. Give each "
                 "more memory or fewer threads, or raise save_every."
             ) from error
-        except (FutureCancelledError, ConnectionError) as error:
+        except (FutureCancelledError, ClosedClientError, ConnectionError) as error:
             raise EpifemError(
                 f"The Dask scheduler cancelled the work or is gone ({error}). Start it again; a stored run "
                 "then goes on with resume=True or --resume."
@@ -102,10 +103,14 @@ class Cluster:
                 progress(first / paths)
         finally:
             if sent and self.client.status == "running":
-                self.client.cancel([job, *(task for _, task in sent)])
+                with suppress(OSError):
+                    self.client.cancel([job, *(task for _, task in sent)])
 
     def _threads(self) -> int:
-        return sum(self.client.nthreads().values())
+        try:
+            return sum(self.client.nthreads().values())
+        except (OSError, AttributeError) as error:  # a client that has lost its scheduler holds None for it
+            raise ConnectionError("no answer") from error
 
     def _merge(self, recorder: TotalsRecorder, chunk: range, task: Any) -> list[str]:
         """Add a finished chunk, a few frames at a time, and return its warnings."""

@@ -60,6 +60,7 @@ def run_ensemble(
         with flush_subnormals():
             observer = recorder.observe(batch, paths, stop)
             index = observer.begin()
+            done[paths] = batch.edge * len(paths)
             try:
                 for edge in run.grid.saves[index:]:
                     while batch.edge < edge:
@@ -72,7 +73,6 @@ def run_ensemble(
                     batch.amounts[:] = 0
                     index += 1
                 observer.finish()
-                done[paths] = batch.edge * len(paths)
             except Stopped:
                 observer.between_steps(index, stopping=True)
         # These point back at the batch, whose arrays would otherwise pile up until a full garbage collection.
