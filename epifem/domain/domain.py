@@ -154,7 +154,9 @@ class Domain:
         known = sorted(path.stem for path in folder.glob("*.nc"))
         if name not in known:
             raise EpifemError(f"There is no example domain {name!r}. {suggest(name, known)}")
-        return cls.read(folder / f"{name}.nc")
+        domain = cls.read(folder / f"{name}.nc")
+        domain._notes = ()  # they are about the source's outline, which the user has never seen
+        return domain
 
     @classmethod
     def read(cls, path: Any) -> Domain:

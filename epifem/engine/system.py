@@ -83,7 +83,9 @@ class System:
     @property
     def amounts(self) -> tuple[str, ...]:
         """The flows and interventions whose amounts are reported."""
-        return tuple(dict.fromkeys(each.name for each in (*self.transitions, *self.pulses)))
+        return tuple(
+            dict.fromkeys([flow.name for flow in self.transitions] + [each.name for each in self.pulses])
+        )
 
     def in_domain_order(self, values: np.ndarray) -> np.ndarray:
         """Reorder the last axis, which runs over the nodes."""

@@ -111,7 +111,8 @@ class Band:
         ]
         if suspect.size:
             raise EpifemError(
-                f"{self.name} has pixels of {suspect[0]:g}, which is no plausible {'count' if counts else 'value'}. "
+                f"{self.name} has pixels of {suspect[0]:g}, which is no plausible "
+                f"{'count' if counts else 'value'}. "
                 f"If they mean 'no data', give nodata={suspect[0]:.7g}."
             )
         return values, good

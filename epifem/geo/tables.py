@@ -172,7 +172,8 @@ def _header(sheet: Sheet, wanted: Sequence[Column]) -> tuple[tuple[int, int], Sh
 def _with_body(rows: Rows, sheet: Sheet) -> Rows:
     width = len(rows.headings)
     named = max(position for position, heading in enumerate(rows.headings) if heading) + 1
-    lines, content = [], []
+    lines: list[int] = []
+    content = []
     for line, row in sheet.rows:
         filled = [each for each in row if each is not None]
         is_comment = sheet.delimiter and str(row[0] if row else "").startswith(("# ", "```"))

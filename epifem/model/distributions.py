@@ -41,8 +41,8 @@ def describe_distribution(value: Any) -> dict[str, Any]:
     """The arguments for which `distribution` gives `value` back."""
     from scipy import stats
 
-    family = getattr(value, "dist", value)
-    if isinstance(family, stats.rv_continuous | stats.rv_discrete):
+    family: Any = getattr(value, "dist", value)
+    if isinstance(family, (stats.rv_continuous, stats.rv_discrete)):
         given = dict(zip(_argument_names(family), getattr(value, "args", ()), strict=False))
         arguments = dict(sorted({**given, **getattr(value, "kwds", {})}.items()))
         if hasattr(family, "xk"):

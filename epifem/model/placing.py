@@ -86,5 +86,5 @@ def where_to_look(domain: Domain, places: np.ndarray) -> str:
 
 
 def _bump(distances: np.ndarray, radius: float) -> np.ndarray:
-    """The biweight kernel: smooth, and exactly zero beyond the radius, where Gaussian tails would seed fronts."""
+    """The biweight kernel: smooth, and zero beyond the radius, where Gaussian tails would seed fronts."""
     return np.clip(1 - (distances / radius) ** 2, 0, None) ** 2 if radius > 0 else np.zeros_like(distances)

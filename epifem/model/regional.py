@@ -27,8 +27,8 @@ def regions_of_rows(rows: Rows, key: str, domain: Domain) -> tuple[np.ndarray, l
     if AMBIGUOUS in found:
         row = found.index(AMBIGUOUS)
         raise EpifemError(
-            f"{rows.cell(row, key)}: {keys[row]!r} fits several regions. Use a name or code that only one has. "
-            f"{suggest(keys[row], domain.regions)}"
+            f"{rows.cell(row, key)}: {keys[row]!r} fits several regions. Use a name or code that only one "
+            f"has. {suggest(keys[row], domain.regions)}"
         )
     return np.array(found), list(labels)
 

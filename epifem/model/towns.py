@@ -62,8 +62,9 @@ def place_towns(towns: Points, domain: Domain) -> np.ndarray:
     if counts[~kept].any():
         largest = int(np.argmax(counts * ~kept))
         warn(
-            f"{rows.name}: left out {np.sum(~kept)} place(s) outside the domain, with {counts[~kept].sum():,.0f} "
-            f"of {counts.sum():,.0f} in all. The largest is in row {rows.lines[largest]}."
+            f"{rows.name}: left out {np.sum(~kept)} place(s) outside the domain, with "
+            f"{counts[~kept].sum():,.0f} of {counts.sum():,.0f} in all. The largest is in row "
+            f"{rows.lines[largest]}."
         )
     return place_counts(domain, to_plane(domain, places[kept]), counts[kept], towns.radius) / domain.weights
 

@@ -49,7 +49,7 @@ def _dotted(parameters: Any) -> Any:
         return [_dotted(each) for each in parameters]
     if not isinstance(parameters, Mapping):
         return parameters
-    found = {}
+    found: dict[str, Any] = {}
     for name, value in parameters.items():
         nested = name in ("diffusion", "initial") and isinstance(value, Mapping)
         found |= {f"{name}.{key}": each for key, each in value.items()} if nested else {name: value}

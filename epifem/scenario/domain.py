@@ -1,4 +1,4 @@
-"""The [domain] table: one key says where the domain comes from, and the rest are that constructor's arguments."""
+"""The [domain] table: one key chooses how the domain is made, and the rest are that function's arguments."""
 
 from collections.abc import Callable
 from dataclasses import dataclass

@@ -45,7 +45,7 @@ def build_model(section: Section, values: Values) -> Model:
     }
     name, options = arguments.pop("published", None), arguments.pop("options", {})
     if name is not None:
-        arguments = _changed(_published(name, options), arguments)
+        arguments = _changed(_published(str(name), options), arguments)
     elif options:
         raise EpifemError(
             '[model.options] are those of a published model. Name it, as in published = "levy_sir".'

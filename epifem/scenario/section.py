@@ -9,7 +9,7 @@ from epifem.errors import EpifemError, suggest
 
 
 class Section(pydantic.BaseModel):
-    """A table whose keys are its fields. Values are checked for type here and for meaning where they are used."""
+    """A table whose keys are its fields. Types are checked here, and meanings where the values are used."""
 
     model_config = pydantic.ConfigDict(extra="forbid", strict=True, frozen=True)
 

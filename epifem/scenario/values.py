@@ -1,4 +1,4 @@
-"""What a scenario adds to the plain vocabulary: relative paths, named kernels, and series read from tables."""
+"""What a scenario adds to the plain vocabulary: relative paths, named kernels, and series from tables."""
 
 import functools
 import inspect

@@ -7,7 +7,7 @@ from epifem.engine.jit import jit
 
 
 def region_sums(batch: Batch, node_regions: np.ndarray, regions: int) -> np.ndarray:
-    """(paths, variables, regions + 1): each variable's integral over each region, and last over the domain."""
+    """(paths, variables, regions + 1): each variable's integral over each region, then over the domain."""
     sums = np.zeros((len(batch.reported), regions + 1, batch.lanes))
     _region_sums(batch.work, batch.system.weights, node_regions, sums)
     if batch.system.demographic:  # a count over a weight, times the weight, is whole only to rounding

@@ -132,7 +132,8 @@ def test_a_line_list_counts_rows_and_swapped_columns_are_refused(country):
     "text",
     [
         "key,people\nLacs,0\nVallée,1000\nCôte d'Or,20.5",
-        "Census\n\nKEY;People\nNorth;\n VALLEE ;1.000\nCôte-d’Or;20,5\nlacs;0\nEnsemble;1.020,5\nSource: none",
+        "Census\n\nKEY;People\nNorth;\n VALLEE ;1.000\nCôte-d’Or;20,5\nlacs;0\n"
+        "Ensemble;1.020,5\nSource: none",
         "key,people\n12,1000\n13,20.5\n108,0\nTotal,1021",
     ],
 )
