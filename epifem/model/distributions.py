@@ -51,8 +51,9 @@ def describe_distribution(value: Any) -> dict[str, Any]:
             edges = family._histogram[1]
             heights = family.pdf((np.asarray(edges[1:]) + edges[:-1]) / 2)
             return {"name": "rv_histogram", "histogram": [list(heights), list(edges)], **arguments}
-        if type(getattr(stats, family.name, None)) is type(family):
-            return {"name": family.name, **arguments}
+        name = family.name
+        if type(getattr(stats, name, None)) is type(family):
+            return {"name": name, **arguments}
     elif type(value).__name__ == "StandardNormal":
         return {"name": "Normal"}
     elif type(value) is getattr(stats, type(value).__name__, None) and hasattr(value, "_original_parameters"):
