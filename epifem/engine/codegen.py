@@ -8,9 +8,11 @@ import keyword
 import re
 from collections import Counter
 from dataclasses import dataclass
+from functools import reduce
+from itertools import groupby
 
 from epifem.engine.loops import NAMES, loops
-from epifem.engine.program import Program
+from epifem.engine.program import Check, Program
 from epifem.engine.simd import width
 from epifem.expressions import Expr
 from epifem.expressions.tree import COMPARISONS, parts
@@ -34,7 +36,7 @@ from math import inf, nan
 from epifem.engine.jit import jit
 from epifem.engine.simd import any_lane, load, prefetch, select, splat, store
 from epifem.engine.simd_math import absolute, arctan, cos, exp, floor, log, maximum, minimum
-from epifem.engine.simd_math import modulo, power, ratio, sin, sqrt, tan, tanh
+from epifem.engine.simd_math import modulo, power, ratio, reciprocal, sin, sqrt, tan, tanh
 
 
 @jit
@@ -66,12 +68,8 @@ def rows_used(program: Program) -> list[str]:
 def generate(program: Program, rows: dict[str, int], across_nodes: bool) -> Generated:
     """`across_nodes` puts neighbouring nodes of one path in a vector, in place of the paths at one node."""
     writer = _Writer(program, rows, across_nodes)
-    for index, check in enumerate(program.checks):
-        value = writer.variable(check.value)
-        failed = f"{value} * 0.0 != 0.0"
-        if check.floor is not None:
-            failed = f"({failed}) | ({value} < {writer.text(check.floor)})"
-        writer.lines.append(f"if any_lane({failed}):\n    store(fault, 0, {value})\n    return {index}, at")
+    for _, checks in groupby(enumerate(program.checks), lambda each: each[1].floor is None):
+        writer.check(dict(checks))
     results = {rows[name]: writer.text(expr) for name, expr in program.stores.items()}
     writer.lines += [f"store(work, {index} * row + at, {text})" for index, text in results.items()]
     head = _HEADER.format(width=width(program.dtype), unit="nodes" if across_nodes else "paths")
@@ -109,6 +107,19 @@ class _Writer:
         self.lines.append(f"{name} = {text}")
         self.variables[expr] = name
         return name
+
+    def check(self, checks: dict[int, Check]) -> None:
+        """One quick test of all the values; only if it fails is each one looked at."""
+        values = [self.variable(check.value) for check in checks.values()]
+        suspect, lines = f"({' + '.join(values)}) * 0.0 != 0.0", []
+        for value, (index, check) in zip(values, checks.items(), strict=True):
+            failed = f"{value} * 0.0 != 0.0"
+            if check.floor is not None:
+                failed = f"({failed}) | ({value} < {self.text(check.floor)})"
+            lines += [f"if any_lane({failed}):", f"    store(fault, 0, {value})", f"    return {index}, at"]
+        if check.floor is not None:
+            suspect = f"({suspect}) | ({reduce('minimum({}, {})'.format, values)} < 0.0)"
+        self.lines.append("\n    ".join([f"if any_lane({suspect}):", *lines]))
 
     def variable(self, expr: Expr) -> str:
         text = f"splat(work, {expr.value})" if expr.op == "number" else self.text(expr)

@@ -11,7 +11,7 @@ from epifem.expressions import Expr, symbol
 
 @dataclass(frozen=True)
 class Check:
-    """The kernel stops unless `value` is finite and at least `floor`."""
+    """The kernel stops unless `value` is finite and at least `floor`, which is zero or less."""
 
     value: Expr
     floor: Expr | None

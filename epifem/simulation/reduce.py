@@ -5,6 +5,8 @@ import numpy as np
 from epifem.engine.batch import Batch
 from epifem.engine.jit import jit
 
+_TILE = 136  # nodes; not a power of two, or the rows would share their cache sets
+
 
 def region_sums(batch: Batch, node_regions: np.ndarray, regions: int) -> np.ndarray:
     """(paths, variables, regions + 1): each variable's integral over each region, then over the domain."""
@@ -35,15 +37,25 @@ def add_moments(work: np.ndarray, paths: int, before: int, mean: np.ndarray, squ
     """
     shares = 1.0 / (before + 1 + np.arange(paths))
     nodes = mean.shape[1]
+    tile = np.empty((paths, _TILE))  # with nodes along its rows, so that the updates run in vectors
     for row in range(len(mean)):
-        for first in range(0, nodes, 32):  # neighbouring nodes hide each other's latency
+        for first in range(0, nodes, _TILE):
+            count = min(_TILE, nodes - first)
+            block, means = work[row, first : first + count], mean[row, first : first + count]
+            for node in range(count):
+                for lane in range(paths):
+                    tile[lane, node] = block[node, lane]
             for lane in range(paths):
-                for node in range(first, min(first + 32, nodes)):
-                    at = np.uint64(node)
-                    gap = work[row, at, lane] - mean[row, at]
-                    mean[row, at] += gap * shares[lane]
-                    if row < len(squares):
-                        squares[row, at] += gap * (work[row, at, lane] - mean[row, at])
+                values, share = tile[lane], shares[lane]
+                if row < len(squares):
+                    spreads = squares[row, first : first + count]
+                    for node in range(count):
+                        gap = values[node] - means[node]
+                        means[node] += gap * share
+                        spreads[node] += gap * (values[node] - means[node])
+                else:
+                    for node in range(count):
+                        means[node] += (values[node] - means[node]) * share
 
 
 @jit

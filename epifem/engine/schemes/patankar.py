@@ -63,7 +63,8 @@ def _weighted_step(
             stays[name] = ONE
             continue
         estimate = program.let(f"{name}_estimate", call("max", estimates[name], tiny))
-        scale = program.let(f"{name}_scale", 1 / (estimate + total(wanted[flow] for flow in leaving)))
+        whole = estimate + total(wanted[flow] for flow in leaving)
+        scale = program.let(f"{name}_scale", 1 / whole if final else call("reciprocal", whole))
         stays[name] = program.let(f"{name}_stays", estimate * scale)
         shares |= {flow: program.let(f"{flow}_share", wanted[flow] * scale) for flow in leaving}
 
