@@ -64,7 +64,9 @@ def read_cases(cases: Cases, domain: Domain, start_date: str | None) -> pd.DataF
             f"{'Choose' if cases.key else 'Name the regions with `key`, choose'} the rows with `where`, or "
             "add them up with repeats='sum'.",
         )
-    table = table.groupby(["region", "time"], as_index=False)["observed"].sum(skipna=False)
+    groups = table.groupby(["region", "time"])["observed"]
+    # A sum with a blank in it is unknown. Grouped sums take `skipna` only from pandas 3 on.
+    table = groups.sum().where(groups.count() == groups.size()).reset_index()
     interval = _usual_interval(np.unique(table["time"]))
     first, last = (
         default if moment is None else model_time(as_moment(moment, "A limit of the Cases"), start_date)
