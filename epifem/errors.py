@@ -39,5 +39,16 @@ def suggest(name: object, known: Iterable[object]) -> str:
     nearest = difflib.get_close_matches(str(name).casefold(), folded, n=1)
     if nearest:
         return f"Did you mean {folded[nearest[0]]!r}?"
-    more = f" and {len(names) - 20} more" if len(names) > 20 else ""
-    return f"Choose from {', '.join(map(repr, names[:20]))}{more}."
+    return f"Choose from {listing(names, 20)}."
+
+
+def listing(names: Iterable[object], most: int = 5, show: Callable[[str], str] = repr) -> str:
+    """The first few distinct names, and how many more there are."""
+    distinct = list(dict.fromkeys(map(str, names)))
+    more = f" and {len(distinct) - most:,} more" if len(distinct) > most else ""
+    return ", ".join(map(show, distinct[:most])) + more
+
+
+def plural(count: int, noun: str) -> str:
+    """A count for a message: "1 node", "2,000 nodes"."""
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"

@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 
 from epifem.domain.domain import Domain
-from epifem.errors import EpifemError, suggest, warn
+from epifem.errors import EpifemError, listing, suggest, warn
 from epifem.geo.tables import Rows, read_table
 from epifem.model.calendar import as_moment, model_time
-from epifem.model.regional import listing, regions_of_rows
+from epifem.model.regional import regions_of_rows
 
 
 @dataclass(frozen=True)

@@ -21,10 +21,9 @@ from epifem.analysis.sampling import is_random, require_level
 from epifem.analysis.trials import without_counting
 from epifem.analysis.uncertainty import half_widths, note_runs
 from epifem.domain.domain import Domain
-from epifem.errors import EpifemError, suggest, warn
+from epifem.errors import EpifemError, listing, suggest, warn
 from epifem.model.checks import require_number, require_whole
 from epifem.model.model import Model
-from epifem.model.regional import listing
 from epifem.model.roles import roles
 from epifem.simulation.progress import reporting as progress_bar
 from epifem.simulation.settings import Settings

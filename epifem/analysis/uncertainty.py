@@ -7,8 +7,7 @@ from scipy.sparse.csgraph import connected_components
 from scipy.special import chdtri, stdtrit
 
 from epifem.analysis.likelihoods import Likelihood
-from epifem.errors import warn
-from epifem.model.regional import listing
+from epifem.errors import listing, warn
 
 _WIDE = 0.5  # of the bounds: an interval wider than this says next to nothing
 

@@ -16,11 +16,11 @@ from scipy import sparse
 
 from epifem.domain import shapes
 from epifem.domain.assembly import Elements, skfem_mesh
-from epifem.domain.parts import RESERVED_NAMES, Parts, plural
+from epifem.domain.parts import RESERVED_NAMES, Parts
 from epifem.domain.quality import Quality, quality
 from epifem.domain.simplices import CELL_NAMES, frozen
 from epifem.domain.values import Evaluator, as_numbers
-from epifem.errors import EpifemError, suggest
+from epifem.errors import EpifemError, listing, plural, suggest
 from epifem.geo.limits import check_nodes
 
 if TYPE_CHECKING:
@@ -324,10 +324,9 @@ class Domain:
         return f"<Domain: {self._summary()}{regions}{fields}>"
 
     def _repr_html_(self) -> str:
-        more = f" and {len(self.regions) - 30:,} more" if len(self.regions) > 30 else ""
         rows = [
             ("Domain", self._summary()),
-            ("Regions", ", ".join(self.regions[:30]) + more),
+            ("Regions", listing(self.regions, 30, str)),
             ("Fields", ", ".join(self._fields)),
             *(("Note", note) for note in self.notes),
         ]

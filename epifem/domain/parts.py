@@ -9,11 +9,6 @@ import numpy as np
 RESERVED_NAMES = frozenset({"x", "y", "z", "t", "pi"})
 
 
-def plural(count: int, noun: str) -> str:
-    """A count for a note: "1 node", "2,000 nodes"."""
-    return f"{count:,} {noun}{'s' * bool(count != 1)}"
-
-
 @dataclass(frozen=True, eq=False)
 class Parts:
     """A clean simplicial mesh. `region_codes` holds other identifiers: attribute -> one text per region."""

@@ -8,7 +8,7 @@ from scipy import sparse
 
 from epifem.domain import simplices
 from epifem.domain.assembly import Elements
-from epifem.domain.parts import plural
+from epifem.errors import plural
 
 
 @dataclass(frozen=True)

@@ -9,9 +9,9 @@ import numpy as np
 from scipy import sparse
 
 from epifem.domain import simplices, split
-from epifem.domain.parts import RESERVED_NAMES, Parts, plural
+from epifem.domain.parts import RESERVED_NAMES, Parts
 from epifem.domain.regions import distinct_names, share_nodes
-from epifem.errors import EpifemError, warn
+from epifem.errors import EpifemError, plural, warn
 from epifem.geo.limits import check_nodes
 
 # Cell family -> (dimension, corners). Curved cells list their corners first.

@@ -12,7 +12,7 @@ from epifem import expressions
 from epifem.domain.functions import evaluate_function
 from epifem.domain.places import describe_node, to_places
 from epifem.domain.regions import find_regions
-from epifem.errors import EpifemError
+from epifem.errors import EpifemError, listing
 
 if TYPE_CHECKING:
     from epifem.domain.domain import Domain
@@ -120,9 +120,8 @@ class Evaluator:
                     repr(domain.regions[region]) if region >= 0 else "the nodes in no region"
                     for region in np.unique(domain.node_regions[left])
                 ]
-                more = f" and {len(names) - 8} more" if len(names) > 8 else ""
                 raise EpifemError(
-                    f"No value is given for {', '.join(names[:8])}{more}. Add them, or give the rest "
+                    f"No value is given for {listing(names, 8, str)}. Add them, or give the rest "
                     'a value with the key "*".'
                 )
             result[left] = self.nodal(rest)[left]

@@ -7,7 +7,7 @@ import warnings
 from collections.abc import Callable, Collection
 from functools import lru_cache, reduce
 
-from epifem.errors import EpifemError, suggest
+from epifem.errors import EpifemError, plural, suggest
 from epifem.expressions.tree import Expr, call, number, symbol, total
 
 MAX_LENGTH = 4000
@@ -147,7 +147,7 @@ class _Reader:
             return _extreme(_EXTREMES[name], args)
         count, build = _DERIVED.get(name, (1, lambda a: call(name, a)))
         if len(args) != count:
-            raise self.refusal(f"{name} takes {count} argument{'s' * (count > 1)}, not {len(args)}")
+            raise self.refusal(f"{name} takes {plural(count, 'argument')}, not {len(args)}")
         if name == "conv" and args[0].op != "symbol":
             raise self.refusal("conv takes the name of one of the model's kernels first, as in conv(K, I)")
         return build(*args)

@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 import shapely
 
-from epifem.errors import EpifemError, warn
+from epifem.errors import EpifemError, plural, warn
 from epifem.geo.districts import area_note, assign, districts
 from epifem.geo.features import read_features
 from epifem.geo.limits import DEFAULT_NODES, check_nodes, require_resolution
 from epifem.geo.meshing import Mesh, Mesher
 from epifem.geo.outline import severed
-from epifem.geo.polygons import counted, holes, parts
+from epifem.geo.polygons import holes, parts
 from epifem.geo.projection import distortion_note, project
 from epifem.geo.territory import Territory, territory
 from epifem.geo.triangulate import node_areas
@@ -124,17 +124,17 @@ def _changes(land: Territory, outline: shapely.MultiPolygon) -> list[str]:
     filled = filled[filled > 1e-12 * land.shape.area]
     if len(dropped):
         notes.append(
-            f"Dropped {counted(len(dropped), 'island')} too small for the mesh "
+            f"Dropped {plural(len(dropped), 'island')} too small for the mesh "
             f"({land.area_text(dropped.sum())})."
         )
     if len(filled):
         notes.append(
-            f"Filled {counted(len(filled), 'hole')} too narrow for the mesh ({land.area_text(filled.sum())})."
+            f"Filled {plural(len(filled), 'hole')} too narrow for the mesh ({land.area_text(filled.sum())})."
         )
     if cuts := severed(land.shape, outline):
-        notes.append(f"Cut {counted(cuts, 'neck')} of land too narrow for the mesh. A finer mesh keeps more.")
+        notes.append(f"Cut {plural(cuts, 'neck')} of land too narrow for the mesh. A finer mesh keeps more.")
     if joins := severed(outline, land.shape):
-        notes.append(f"Closed {counted(joins, 'gap')} between large pieces, too narrow for the mesh.")
+        notes.append(f"Closed {plural(joins, 'gap')} between large pieces, too narrow for the mesh.")
     change = outline.area / land.shape.area - 1
     if abs(change) > 0.001:
         notes.append(

@@ -6,9 +6,9 @@ import numpy as np
 import shapely
 from scipy.spatial import KDTree
 
-from epifem.errors import EpifemError
+from epifem.errors import EpifemError, plural
 from epifem.geo.features import Features
-from epifem.geo.polygons import counted, parts
+from epifem.geo.polygons import parts
 from epifem.geo.territory import Territory
 from epifem.geo.triangulate import node_areas
 
@@ -68,11 +68,11 @@ def districts(features: Features, land: Territory, attribute: str | None, notes:
         )
         notes.append(
             f"Features with the same {attribute!r} were joined: {len(named):,} make "
-            f"{counted(len(index), 'region')}.{hint}"
+            f"{plural(len(index), 'region')}.{hint}"
         )
     if nameless := len(set(owners)) - len(named):
         notes.append(
-            f"No region holds the {counted(nameless, 'feature')} without a {attribute!r} "
+            f"No region holds the {plural(nameless, 'feature')} without a {attribute!r} "
             f"({land.area_text(result.areas[-1])})."
         )
     if empty := sorted(set(filter(None, texts)) - set(index)):
@@ -114,7 +114,7 @@ def area_note(found: Districts, owner: np.ndarray, weights: np.ndarray) -> list[
         return []
     worst = errors.argmax()
     return [
-        f"The mesh has the area of {counted(wrong, 'small or overlapped region')} only roughly: that of "
+        f"The mesh has the area of {plural(wrong, 'small or overlapped region')} only roughly: that of "
         f"{found.names[worst]!r} is {ratios[worst]:.3g} times the true one. Counts there are exact, but "
         "densities are not."
     ]

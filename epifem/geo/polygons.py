@@ -44,7 +44,3 @@ def samples(polygons: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         found.append(grid if len(grid) else shapely.get_coordinates(inside))
     counts = np.array([len(each) for each in found])
     return np.concatenate(found), np.repeat(areas / counts, counts), np.repeat(np.arange(len(found)), counts)
-
-
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * bool(count != 1)}"

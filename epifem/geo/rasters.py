@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from epifem.errors import EpifemError, warn
+from epifem.errors import EpifemError, plural, warn
 from epifem.geo.text import existing_file
 
 _STRIP = 2_000_000  # pixels read at a time
@@ -149,7 +149,8 @@ def open_band(
                 raise EpifemError(f"{path.name} does not say where its pixels are. Save it as a GeoTIFF.")
             if (band is None and dataset.count != 1) or (band is not None and band not in dataset.indexes):
                 raise EpifemError(
-                    f"{path.name} has {dataset.count} band(s). Choose one with `band`, counting from 1."
+                    f"{path.name} has {plural(dataset.count, 'band')}. Choose one with `band`, counting "
+                    "from 1."
                 )
             system = crs or (dataset.crs.to_wkt() if dataset.crs else None)
             yield Band(dataset, path.name, band or 1, nodata, system)

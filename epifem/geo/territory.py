@@ -7,10 +7,10 @@ import numpy as np
 import pyproj
 import shapely
 
-from epifem.errors import EpifemError
+from epifem.errors import EpifemError, plural
 from epifem.geo.antimeridian import unwrap
 from epifem.geo.features import PLANAR, Features
-from epifem.geo.polygons import counted, parts, samples, union, valid
+from epifem.geo.polygons import parts, samples, union, valid
 from epifem.geo.projection import choose_projection, project
 
 _ASK = 'Give it as `crs`, such as crs="EPSG:32630", or crs="planar" to keep the coordinates as they are.'
@@ -39,7 +39,7 @@ def territory(features: Features, crs: Any) -> Territory:
         whole = np.array([unwrap(polygon) for polygon in polygons], object)
         if crossing := sum(new is not old for new, old in zip(whole, polygons, strict=True)):
             notes.append(
-                f"Edges of {counted(crossing, 'polygon')} span more than 180 degrees of longitude, and were "
+                f"Edges of {plural(crossing, 'polygon')} span more than 180 degrees of longitude, and were "
                 "taken the short way, across the antimeridian."
             )
         polygons = whole
@@ -60,7 +60,7 @@ def territory(features: Features, crs: Any) -> Territory:
         repaired = shapely.area(polygons[broken[origins]]).sum()
         change = abs(after - before) * repaired / after if after else 0.0
         notes.append(
-            f"Repaired {counted(broken.sum(), 'invalid polygon')} ({result.area_text(repaired)}), "
+            f"Repaired {plural(broken.sum(), 'invalid polygon')} ({result.area_text(repaired)}), "
             f"which changed by {result.area_text(round(change, 9))}."
         )
     overlap = shapely.area(polygons).sum() - result.shape.area
@@ -83,7 +83,7 @@ def _polygons(features: Features, notes: list[str]) -> tuple[np.ndarray, np.ndar
             )
         notes.append("The boundary has no polygons, so its closed lines were taken as outlines.")
     if left := len(geometries) - len(set(owners)):
-        notes.append(f"Left out {counted(left, 'feature')} with no area (empty, points or lines).")
+        notes.append(f"Left out {plural(left, 'feature')} with no area (empty, points or lines).")
     return polygons, owners
 
 

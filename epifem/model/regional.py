@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from epifem.errors import EpifemError, suggest, warn
+from epifem.errors import EpifemError, listing, suggest, warn
 from epifem.geo.names import AMBIGUOUS, match_regions
 from epifem.geo.tables import Rows, read_table
 
@@ -31,14 +30,6 @@ def regions_of_rows(rows: Rows, key: str, domain: Domain) -> tuple[np.ndarray, l
             f"has. {suggest(keys[row], domain.regions)}"
         )
     return np.array(found), list(labels)
-
-
-def listing(names: Iterable[object]) -> str:
-    """The first few distinct names, for a message."""
-    distinct = list(dict.fromkeys(map(str, names)))
-    return ", ".join(map(repr, distinct[:5])) + (
-        f" and {len(distinct) - 5} more" if len(distinct) > 5 else ""
-    )
 
 
 def spread_table(table: Table, domain: Domain) -> np.ndarray:

@@ -5,8 +5,9 @@ from __future__ import annotations
 from html import escape
 from typing import TYPE_CHECKING
 
+from epifem.errors import plural
 from epifem.results.summary import outcomes
-from epifem.results.text import counted, number
+from epifem.results.text import number
 from epifem.results.times import saved_times, time_label
 
 if TYPE_CHECKING:
@@ -22,11 +23,11 @@ _OUTCOMES = {
 
 def headline(result: Result) -> str:
     times, domain = saved_times(result), result.domain
-    where = f"on {counted(len(domain.points), 'node')}" if domain.dim else "well mixed"
+    where = f"on {plural(len(domain.points), 'node')}" if domain.dim else "well mixed"
     if len(domain.regions):
-        where += f" in {counted(len(domain.regions), 'region')}"
+        where += f" in {plural(len(domain.regions), 'region')}"
     return (
-        f"{counted(result.totals.sizes['path'], 'path')} {where}, {counted(len(times), 'saved time')} "
+        f"{plural(result.totals.sizes['path'], 'path')} {where}, {plural(len(times), 'saved time')} "
         f"up to {time_label(result, times[-1])}, dt = {result.dt:g}, seed {result.seed}"
     )
 
@@ -61,7 +62,7 @@ def cautions(result: Result) -> list[str]:
     rising = 0 if peak_time is None else int((peak_time == saved_times(result)[-1]).sum())
     if not rising:
         return []
-    return [f"In {counted(rising, 'path')} the number infected is highest at the end; it may rise further."]
+    return [f"In {plural(rising, 'path')} the number infected is highest at the end; it may rise further."]
 
 
 def as_text(result: Result) -> str:
@@ -88,7 +89,7 @@ def as_html(result: Result) -> str:
             shape = ", ".join(f"{dim}: {size:,}" for dim, size in arrays[0].sizes.items())
             variables = escape(", ".join(array.name for array in arrays))
             contents.append(f"<li><code>{name}</code> ({shape}): {variables}</li>")
-    contents.append(f"<li><code>events</code>: {counted(len(result.events), 'row')}</li>")
+    contents.append(f"<li><code>events</code>: {plural(len(result.events), 'row')}</li>")
     return (
         f"<div><p><b>Result</b>: {escape(headline(result))}</p>{summary_html(result)}"
         f"<details><summary>Contents</summary><ul>{''.join(contents)}</ul></details></div>"

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import linalg, sparse
 
 from epifem.domain.domain import Domain
-from epifem.errors import EpifemError
+from epifem.errors import EpifemError, plural
 
 
 def neumann_modes(domain: Domain, count: int) -> np.ndarray:
@@ -14,7 +14,7 @@ def neumann_modes(domain: Domain, count: int) -> np.ndarray:
     nodes, root = len(domain.weights), np.sqrt(domain.weights)
     if count > nodes:
         raise EpifemError(
-            f"The spectrum has {count} terms, but this domain has only {nodes} node{'s' * (nodes > 1)}. "
+            f"The spectrum has {count} terms, but this domain has only {plural(nodes, 'node')}. "
             "Shorten the spectrum or refine the mesh."
         )
     scaled = sparse.diags(1 / root) @ domain.stiffness @ sparse.diags(1 / root)
