@@ -10,6 +10,7 @@ import xarray as xr
 
 from epifem.errors import EpifemError, suggest
 from epifem.model.roles import roles
+from epifem.results.summary import populations
 from epifem.results.text import unused
 
 if TYPE_CHECKING:
@@ -99,8 +100,14 @@ def find_layer(result: Result, name: str | None) -> Layer:
 
 
 def main_compartment(result: Result) -> str:
-    """What is shown when the user names nothing: I, else the last infected compartment, else the first."""
+    """What is shown when the user names nothing: I, else the last infected compartment, else the first.
+
+    Of hosts and vectors, it is that of the population that the model lists first.
+    """
     infected = roles(result.model).infected
     if "I" in infected:
         return "I"
-    return infected[-1] if infected else str(next(iter(result.mean)))
+    if not infected:
+        return str(next(iter(result.mean)))
+    hosts = next(group for group in populations(result.model) if infected[0] in group)
+    return [name for name in infected if name in hosts][-1]

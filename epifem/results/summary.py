@@ -29,12 +29,12 @@ def outcomes(model: Model, totals: xr.Dataset) -> dict[str, xr.Variable]:
     if not sources:
         return {}
     # Shedding into a reservoir infects nobody, and what lives in the reservoir is not part of the population.
-    populations = [group for group in _populations(model) if group & set(sources.values())]
-    pooled = set().union(*populations) or {*model.compartments, None}
+    peoples = [group for group in populations(model) if group & set(sources.values())]
+    pooled = set().union(*peoples) or {*model.compartments, None}
     groups = {"": pooled}
-    if len(populations) > 1:
+    if len(peoples) > 1:
         groups |= {
-            "_" + next(name for name in found.susceptible if name in group): group for group in populations
+            "_" + next(name for name in found.susceptible if name in group): group for group in peoples
         }
 
     def total(names: list[str]) -> xr.Variable:
@@ -58,7 +58,7 @@ def outcomes(model: Model, totals: xr.Dataset) -> dict[str, xr.Variable]:
     return measures
 
 
-def _populations(model: Model) -> list[set]:
+def populations(model: Model) -> list[set]:
     """The groups of compartments that flows connect."""
     groups = [{name} for name in model.compartments]
     for name, text in model.flows.items():

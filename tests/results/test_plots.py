@@ -4,6 +4,7 @@ from xml.etree import ElementTree
 import matplotlib
 import numpy as np
 import pytest
+import xarray as xr
 from matplotlib.figure import Figure
 from PIL import Image
 
@@ -150,3 +151,26 @@ def test_a_notebook_gets_a_png(made_up, domain):
 def test_refusals_name_the_remedy(made_up, domain, kind, method, arguments, message):
     with pytest.raises(ef.EpifemError, match=message):
         getattr(made_up(domain(kind)).plot, method)(**arguments)
+
+
+@pytest.mark.parametrize(("arrival", "title"), [(0, "Peak prev"), (np.nan, "Peak prev"), (1, "Arrival time")])
+def test_the_overview_shows_arrival_times_only_if_something_arrives(made_up, domain, arrival, title):
+    ones = np.ones(len(domain("map").points))
+    maps = xr.Dataset({"arrival_time": ("node", arrival * ones), "peak_prevalence": ("node", ones)})
+    figure = made_up(domain("map"), maps=maps).plot.overview()
+    assert any(ax.get_title("left").startswith(title) for ax in figure.axes)
+
+
+def test_a_gif_keeps_the_colours_that_are_rare_in_a_frame(made_up, domain, tmp_path):
+    result = made_up(domain("map"))
+    result.mean["I"][:2] = 0.3 * result.mean["I"][:2]
+    with Image.open(result.plot.animation(tmp_path / "a.gif", cmap="magma")) as gif:
+        used = np.array([colour for _, colour in gif.convert("RGB").getcolors()], dtype=int)
+    wanted = matplotlib.colormaps["magma"](np.linspace(0.02, 0.98, 100), bytes=True)[:, :3]
+    # Pillow finds a colour's place in the palette to 4 levels of 256, and the palette's steps are as large.
+    assert np.abs(wanted[:, None] - used).max(axis=2).min(axis=1).max() <= 8
+
+
+def test_a_map_shows_hosts_rather_than_vectors(made_up, domain):
+    figure = made_up(domain("map"), model=ef.models.malaria()).plot.overview()
+    assert figure.axes[0].get_title("left").startswith("Mean Ih")

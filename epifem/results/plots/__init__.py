@@ -118,7 +118,7 @@ class Plots:
     ) -> Figure:
         """Three sections of a solid through the point `at`, by default its middle."""
         if cell_dimension(self._result.domain) != 3:
-            raise EpifemError("Slices need a solid 3D domain. Use result.plot.map().")
+            raise EpifemError("Slices need a solid 3D domain. Plot a `map`.")
         layer, sheets = find_layer(self._result, name), maps.views(self._result.domain, at)
         return save(self._views(layer, self._index(time), sheets, log, cmap), path)
 

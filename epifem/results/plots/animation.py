@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+import io
 import math
 from pathlib import Path
 from subprocess import CalledProcessError
 from typing import TYPE_CHECKING, Any
 
-from matplotlib.animation import AbstractMovieWriter, FFMpegWriter, PillowWriter
+import numpy as np
+from matplotlib.animation import AbstractMovieWriter, FFMpegWriter
+from matplotlib.colors import Colormap
+from PIL import Image
 
 from epifem.errors import EpifemError, warn
 from epifem.results.files import PathLike, replacing_file
@@ -29,14 +33,14 @@ def frame_indices(result: Result, most: int) -> list[int]:
 
 
 def write_animation(result: Result, path: PathLike, layer: Layer, log: bool, cmap: Any, fps: int) -> Path:
-    writer = _writer(Path(path), fps)
     if not layer.varies:
-        raise EpifemError(f"{layer.title} does not change in time. Use result.plot.map().")
+        raise EpifemError(f"{layer.title} does not change in time. Plot a `map`.")
     indices = frame_indices(result, _MOST_FRAMES)
     if len(indices) < len(saved_times(result)):
         warn(f"The animation shows {len(indices)} of the {len(saved_times(result))} saved times.")
-    sheets = maps.views(result.domain)
-    figure, panels = maps.panel_grid(result.domain, sheets, layer, maps.scale_for(layer, indices, log, cmap))
+    sheets, scale = maps.views(result.domain), maps.scale_for(layer, indices, log, cmap)
+    writer = _writer(Path(path), fps, None if sheets[0] is None else scale.cmap)
+    figure, panels = maps.panel_grid(result.domain, sheets, layer, scale)
     try:
         with replacing_file(path) as draft, writer.saving(figure, draft, dpi=100):
             for index in indices:
@@ -52,11 +56,43 @@ def write_animation(result: Result, path: PathLike, layer: Layer, log: bool, cma
     return Path(path)
 
 
-def _writer(path: Path, fps: int) -> AbstractMovieWriter:
+class _GifWriter(AbstractMovieWriter):
+    """Gives all frames the palette of the colour map.
+
+    A palette chosen for each frame drops the colours that are rare in it, which are those of the hot spots.
+    """
+
+    def __init__(self, fps: int, cmap: Colormap | None) -> None:
+        super().__init__(fps=fps)
+        self.frames: list[Image.Image] = []
+        self.palette = None
+        if cmap is not None:
+            greys = np.linspace(0, 255, 32).astype(np.uint8).repeat(3)
+            self.palette = Image.new("P", (1, 1))
+            self.palette.putpalette(
+                greys.tobytes() + cmap(np.linspace(0, 1, 223), bytes=True)[:, :3].tobytes()
+            )
+
+    def setup(self, fig: Any, outfile: Any, dpi: float | None = None) -> None:
+        super().setup(fig, outfile, dpi)
+
+    def grab_frame(self, **options: Any) -> None:
+        buffer = io.BytesIO()
+        self.fig.savefig(buffer, format="rgba", dpi=self.dpi, **options)
+        frame = Image.frombytes("RGBA", self.frame_size, buffer.getvalue()).convert("RGB")
+        self.frames.append(frame.quantize(palette=self.palette, dither=Image.Dither.NONE))
+
+    def finish(self) -> None:
+        if self.frames:
+            first, *rest = self.frames
+            first.save(self.outfile, save_all=True, append_images=rest, duration=int(1000 / self.fps), loop=0)
+
+
+def _writer(path: Path, fps: int, cmap: Colormap | None) -> AbstractMovieWriter:
     if not fps > 0:
         raise EpifemError(f"fps is the number of frames a second, such as 8; got {fps}.")
     if path.suffix.lower() == ".gif":
-        return PillowWriter(fps=fps)
+        return _GifWriter(fps, cmap)
     if path.suffix.lower() != ".mp4":
         raise EpifemError(f"Cannot tell what kind of animation {path} is. End its name in .gif or .mp4.")
     if not FFMpegWriter.isAvailable():

@@ -130,7 +130,7 @@ def frame_title(result: Result, layer: Layer, index: int) -> str:
 def views(domain: Domain, at: Sequence[float] | None = None) -> list[Sheet | None]:
     """The sheets that together show a domain; None stands for its lines."""
     if domain.dim == 0:
-        raise EpifemError("A well-mixed domain has no space to draw. Use result.plot.curves().")
+        raise EpifemError("A well-mixed domain has no space to draw. Plot the `curves`.")
     if cell_dimension(domain) == 1:
         return [None]
     if domain.dim == 2:
@@ -180,9 +180,9 @@ def panel_grid(
 
 def draw_spacetime(ax: Axes, result: Result, layer: Layer, log: bool, cmap: Any) -> None:
     if result.domain.dim != 1:
-        raise EpifemError("A space-time plot needs a 1D domain. Use result.plot.map() or .animation().")
+        raise EpifemError("A space-time plot needs a 1D domain. Plot a `map` or an `animation`.")
     if not layer.varies:
-        raise EpifemError(f"{layer.title} does not change in time. Use result.plot.map().")
+        raise EpifemError(f"{layer.title} does not change in time. Plot a `map`.")
     # No picture shows more than a few thousand rows, and the rest need not be in memory.
     stride = math.ceil(len(saved_times(result)) / 2000)
     shown = layer.variable.isel(time=slice(None, None, stride))

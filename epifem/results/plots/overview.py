@@ -23,8 +23,8 @@ def overview(result: Result) -> Picture:
     shown: list[tuple[Layer, str, bool, str | None]] = [
         (main, maps.frame_title(result, main, index), needs_log(result, main, index), None)
     ]
-    if "arrival_time" in result.maps and np.isfinite(result.maps["arrival_time"]).any():
-        shown.append((find_layer(result, "arrival_time"), "", False, "viridis"))
+    if outcome := _outcome_map(result):
+        shown.append((find_layer(result, outcome), "", False, "viridis"))
 
     sheet = maps.one_view(domain)
     wide = sheet is None or sheet.extent[1] < 0.7 * sheet.extent[0]
@@ -39,6 +39,13 @@ def overview(result: Result) -> Picture:
         maps.add_legend([panel], domain, layer, scale, below=not wide)
     draw_outbreak(list(side.subplots(panels, 1, squeeze=False).ravel()), result)
     return figure
+
+
+def _outcome_map(result: Result) -> str | None:
+    """The arrival times, unless nothing arrives: the infection is endemic, or stays below the threshold."""
+    if "arrival_time" in result.maps and (result.maps["arrival_time"] > 0).any():
+        return "arrival_time"
+    return "peak_prevalence" if "peak_prevalence" in result.maps else None
 
 
 def curves_figure(result: Result) -> Picture:
