@@ -9,7 +9,14 @@ from typing import TYPE_CHECKING, Any
 import click
 
 import epifem
-from epifem.cli.scenarios import dask_client, domain_of, open_scenario, scenario_argument, scheduler_option
+from epifem.cli.scenarios import (
+    dask_client,
+    domain_of,
+    open_result,
+    open_scenario,
+    scenario_argument,
+    scheduler_option,
+)
 from epifem.cli.terminal import progress
 from epifem.errors import EpifemError
 
@@ -105,7 +112,7 @@ def sweep(
         finals
     )
     _write(outcomes.to_dataframe().reset_index(), brief)
-    click.echo(outcomes.mean("path").to_dataframe().to_string(float_format="{:.5g}".format, max_rows=60))
+    click.echo(outcomes.mean("path").to_dataframe().to_string(float_format=_figure, max_rows=60))
 
 
 @click.command()
@@ -115,8 +122,13 @@ def sweep(
 @click.option("--level", type=float, default=0.95, show_default=True, help="The confidence of the intervals.")
 def compare(baseline: Path, scenario: Path, by_region: bool, level: float) -> None:
     """Say what one run averts of another, path by path. Give two runs' folders."""
-    table = epifem.compare(epifem.load(baseline), epifem.load(scenario), by_region=by_region, level=level)
-    click.echo(table.to_string(float_format="{:.5g}".format))
+    table = epifem.compare(open_result(baseline), open_result(scenario), by_region=by_region, level=level)
+    click.echo(table.to_string(float_format=_figure))
+
+
+def _figure(value: float) -> str:
+    """Numbers of people are written out."""
+    return f"{value:.0f}" if 1e4 <= abs(value) < 1e12 else f"{value:.5g}"
 
 
 @click.command()

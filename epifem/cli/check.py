@@ -23,7 +23,7 @@ def check(file: Path | None, example: str | None) -> None:
     if scenario.has("run"):
         click.echo(
             f"{settings.get('paths', 1):,} path(s) of {cost.steps:,} steps of {cost.dt:g}: "
-            f"about {_duration(cost.seconds)} and {cost.bytes / 1e6:,.0f} MB of memory."
+            f"about {_duration(cost.seconds)} and {max(cost.bytes / 1e6, 1):,.0f} MB of memory."
         )
 
 

@@ -6,6 +6,8 @@ from typing import Any
 
 import click
 
+from epifem.cli.scenarios import open_result
+
 _PICTURES = ("overview", "curves", "regions", "map", "spacetime", "slices", "animation")
 
 
@@ -29,9 +31,7 @@ _PICTURES = ("overview", "curves", "regions", "map", "spacetime", "slices", "ani
 @click.option("--fps", type=click.IntRange(min=1), metavar="N", help="Frames per second of an animation.")
 def plot(result: Path, picture: str, output: Path | None, **options: Any) -> None:
     """Draw a picture of a result (a run's folder, or its result.nc)."""
-    from epifem.results.result import load
-
-    draw = getattr(load(result).plot, picture)
+    draw = getattr(open_result(result).plot, picture)
     takes = inspect.signature(draw).parameters
     options["time"] = tuple(map(time_or_date, options["time"]))
     arguments = {}

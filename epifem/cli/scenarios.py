@@ -1,4 +1,4 @@
-"""What the commands that take a scenario share: choosing a file or a packaged example, and a cluster."""
+"""What the commands share: opening a scenario, a packaged example or a result, and a cluster."""
 
 from __future__ import annotations
 
@@ -14,6 +14,8 @@ from epifem.errors import EpifemError, suggest
 
 if TYPE_CHECKING:
     from epifem.domain.domain import Domain
+    from epifem.model.model import Model
+    from epifem.results.result import Result
     from epifem.scenario import Scenario
 
 
@@ -42,7 +44,33 @@ def open_scenario(file: Path | None, example: str | None) -> Scenario:
         raise click.UsageError("Name either a scenario file or an example, such as --example ivory_coast.")
     from epifem.scenario import read_scenario
 
-    return read_scenario(path)
+    scenario = read_scenario(path)
+    _note_constant_flows(scenario.model)
+    return scenario
+
+
+def _note_constant_flows(model: Model) -> None:
+    """Those who are used to rates per head write "I -> R: gamma", which is valid and means something else."""
+    from epifem.model.flows import parse_flow
+
+    for name, text in model.flows.items():
+        flow = parse_flow(name, text, model.compartments)
+        if flow.source and flow.rate.names.isdisjoint({*model.compartments, *model.definitions, "N"}):
+            note(
+                f"The flow {name!r} ({text}) does not depend on how many are in {flow.source}. "
+                f"If its rate is per head, multiply it by {flow.source}."
+            )
+
+
+def open_result(path: Path) -> Result:
+    if path.suffix.lower() == ".toml":
+        raise EpifemError(
+            f"{path.name} is a scenario. Run it, then give the folder of its results, such as "
+            f"{Path('out', path.stem)}."
+        )
+    from epifem.results.result import load
+
+    return load(path)
 
 
 def domain_of(scenario: Scenario) -> Domain:

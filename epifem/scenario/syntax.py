@@ -15,7 +15,10 @@ _QUOTED_PATH = re.compile(rf'\b(?:{"|".join(PATH_KEYS)})\s*=\s*"[^"\n]*"')
 _HINTS = (
     (r"[“”‘’«»]", 'Use straight quotation marks, as in "text".'),
     (r"\\", "Write / for a backslash, or put the text in 'single quotes'."),
-    (r"=\s*-?\d+[, ]\d+[\d, .]*(#|$)", "Write numbers with a decimal point and no separators, as in 1234.5."),
+    (
+        r"=\s*-?\d+[, ]\d+[\d, .]*(#|$|\}|(?<=[, ])[A-Za-z_])",
+        "Write numbers with a decimal point and no separators, as in 1234.5.",
+    ),
     (r"\{[^}]*$", "A { ... } table must end on the line where it starts."),
     (r"\b(True|False|TRUE|FALSE)\b", "Write true and false in lower case."),
     (r"=\s*[^\s\d\"'\[{+-]", "Text and formulas go in quotation marks."),

@@ -237,3 +237,16 @@ def test_plot_refuses_what_it_would_ignore(finished, options, message):
     done = epifem(f"plot '{finished[0]}' {options}")
     assert done.exit_code == 2
     assert message in done.stderr
+
+
+def test_a_rate_per_head_is_noted(study):
+    assert "multiply it by" not in epifem("check island.toml").output
+    Path("island.toml").write_text(SCENARIO.replace("gamma * I", "gamma"))
+    assert "multiply it by I" in epifem("check island.toml").output
+
+
+@pytest.mark.parametrize("line", ["plot island.toml", "compare island.toml island.toml"])
+def test_a_scenario_in_place_of_its_result_is_explained(study, line):
+    refusal = epifem(line)
+    assert refusal.exit_code == 2
+    assert str(Path("out", "island")) in refusal.output

@@ -176,6 +176,8 @@ def test_a_published_model_with_changes(scenario, monkeypatch):
         ({"run": ""}, r"\[run\] needs 't_end'"),
         ({"run": 't_end = 1\npaths = "8"'}, "run.paths should be a whole number"),
         ({"run": "t_end = 1,5"}, "(?s)line 16.*decimal point"),
+        ({"initial": "I = { a = 0,3, b = 1 }"}, "decimal point"),
+        ({"initial": "I = { a = 0,3 }"}, "decimal point"),
         ({"run": "t_end = 1\nscheme = “euler”"}, "straight quotation"),
         ({"run": "t_end = 1\nt_end = 2"}, "each key"),
         ({"initial": "I = population"}, "quotation marks"),
