@@ -7,7 +7,7 @@ PACKAGE = Path(__file__).parents[1] / "epifem"
 # From the bottom. Those that share a layer may not import each other.
 LAYERS = [
     {"errors", "_version"},
-    {"expressions"},
+    {"expressions", "files"},
     {"geo"},
     {"domain"},
     {"model"},

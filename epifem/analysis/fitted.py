@@ -12,9 +12,9 @@ from epifem.analysis.cases import Cases, read_cases
 from epifem.analysis.likelihoods import Likelihood
 from epifem.domain.domain import Domain
 from epifem.errors import EpifemError
+from epifem.files import PathLike
 from epifem.model.calendar import as_moment, dates, model_time
 from epifem.model.model import Model
-from epifem.results.files import PathLike
 from epifem.simulation.settings import Settings
 
 if TYPE_CHECKING:

@@ -48,7 +48,7 @@ def _analyse(scenario: Scenario, name: str, **more: Any) -> Any:
 
 
 def _write(table: pd.DataFrame, path: Path) -> None:
-    from epifem.results.files import replacing_file
+    from epifem.files import replacing_file
     from epifem.results.tables import write_csv
 
     with replacing_file(path) as draft:
@@ -97,7 +97,7 @@ def sweep(
 
     Writes sweep.nc with every total, and sweep.csv with each path's outcomes.
     """
-    from epifem.results.files import replacing_file
+    from epifem.files import replacing_file
 
     scenario = open_scenario(file, example)
     whole, brief = _files(scenario, output, force, "sweep.nc", "sweep.csv")

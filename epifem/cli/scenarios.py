@@ -11,6 +11,7 @@ import click
 
 from epifem.cli.terminal import note
 from epifem.errors import EpifemError, suggest
+from epifem.files import packaged_folder
 
 if TYPE_CHECKING:
     from epifem.domain.domain import Domain
@@ -27,8 +28,7 @@ def scenario_argument(command: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def example_file(name: str) -> Path:
-    package = Path(__file__).resolve().parents[1]
-    folder = package / "examples" if (package / "examples").is_dir() else package.parent / "examples"
+    folder = packaged_folder("examples")
     known = {path.stem: path for path in sorted(folder.glob("*.toml"))}
     if name not in known:
         raise EpifemError(f"There is no example {name!r}. {suggest(name, known)}")

@@ -21,6 +21,7 @@ from epifem.domain.quality import Quality, quality
 from epifem.domain.simplices import CELL_NAMES, frozen
 from epifem.domain.values import Evaluator, as_numbers
 from epifem.errors import EpifemError, listing, plural, suggest
+from epifem.files import packaged_folder
 from epifem.geo.limits import check_nodes
 
 if TYPE_CHECKING:
@@ -149,8 +150,7 @@ class Domain:
     @classmethod
     def example(cls, name: str) -> Domain:
         """A country that ships with epifem, such as "ivory_coast", with regions and a `population` field."""
-        package = Path(__file__).resolve().parents[1]
-        folder = package / "meshes" if (package / "meshes").is_dir() else package.parent / "meshes"
+        folder = packaged_folder("meshes")
         known = sorted(path.stem for path in folder.glob("*.nc"))
         if name not in known:
             raise EpifemError(f"There is no example domain {name!r}. {suggest(name, known)}")

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-import tempfile
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -11,6 +10,7 @@ import numpy as np
 
 from epifem.domain import ugrid
 from epifem.errors import EpifemError
+from epifem.files import replacing_file
 
 if TYPE_CHECKING:
     from epifem.domain.domain import Domain
@@ -110,16 +110,9 @@ def write(domain: Domain, destination: str | os.PathLike) -> Path:
         )
     if domain.dim == 0 and suffix != ".nc":
         raise EpifemError(f"A well-mixed domain has no mesh for a {suffix} file. Save it as .nc.")
-    try:
-        target = path.resolve()
-        target.parent.mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryDirectory(dir=target.parent, prefix=".epifem-") as folder:
-            draft = Path(folder, f"domain{suffix}")
-            _WRITERS[suffix](domain, draft)
-            draft.replace(target)
-    except (OSError, RuntimeError) as fault:
-        reason = getattr(fault, "strerror", None) or fault
-        raise EpifemError(
-            f"Cannot write {path}: {reason}. Choose a file in a folder you can write to."
-        ) from fault
+    with replacing_file(path) as draft:
+        # Some writers go by the suffix, which may be in capitals or differ behind a link.
+        written = draft.with_name(f"domain{suffix}")
+        _WRITERS[suffix](domain, written)
+        written.replace(draft)
     return path

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from epifem.errors import EpifemError
-from epifem.results.files import PathLike, replacing_file
+from epifem.files import PathLike, replacing_file
 from epifem.results.geometry import region_polygons
 from epifem.results.layers import cell_dimension, find_layer
 from epifem.results.pixels import Pixels

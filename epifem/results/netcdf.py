@@ -21,8 +21,8 @@ import xarray as xr
 from epifem._version import __version__
 from epifem.domain import ugrid
 from epifem.errors import EpifemError
+from epifem.files import PathLike, replacing_file, require_space
 from epifem.model.plain import from_plain, to_plain
-from epifem.results.files import PathLike, replacing_file, require_space
 from epifem.results.text import unused
 from epifem.results.times import time_blocks
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from epifem.results.files import PathLike, replacing_files
+from epifem.files import PathLike, replacing_files
 from epifem.results.tables import write_csv
 
 if TYPE_CHECKING:

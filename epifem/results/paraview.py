@@ -16,7 +16,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from epifem.results.files import PathLike, replacing_files
+from epifem.files import PathLike, replacing_files
 from epifem.results.geometry import oriented_cells, points_3d
 from epifem.results.layers import layers, main_compartment
 from epifem.results.text import xml_attribute

@@ -17,8 +17,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter
 from PIL import Image
 
+from epifem.files import PathLike, replacing_file
 from epifem.results.describe import headline, summary_html
-from epifem.results.files import PathLike, replacing_file
 from epifem.results.layers import Layer, find_layer
 from epifem.results.pixels import Pixels
 from epifem.results.plots import maps, style

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from epifem.files import PathLike
 from epifem.results import describe, paraview, summary, tables
-from epifem.results.files import PathLike
 from epifem.results.times import Time, time_index
 
 if TYPE_CHECKING:

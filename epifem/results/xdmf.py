@@ -10,7 +10,7 @@ import h5py
 import numpy as np
 
 from epifem.errors import EpifemError
-from epifem.results.files import PathLike, replacing_files
+from epifem.files import PathLike, replacing_files
 from epifem.results.geometry import oriented_cells, points_3d
 from epifem.results.layers import layers
 from epifem.results.text import xml_attribute

@@ -11,7 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from epifem.errors import EpifemError
-from epifem.results.files import PathLike
+from epifem.files import PathLike
 from epifem.results.layers import Layer, cell_dimension, find_layer
 from epifem.results.plots import curves, maps
 from epifem.results.plots.animation import write_animation

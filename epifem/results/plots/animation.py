@@ -14,7 +14,7 @@ from matplotlib.colors import Colormap
 from PIL import Image
 
 from epifem.errors import EpifemError, warn
-from epifem.results.files import PathLike, replacing_file
+from epifem.files import PathLike, replacing_file
 from epifem.results.layers import Layer
 from epifem.results.plots import maps
 from epifem.results.times import saved_times

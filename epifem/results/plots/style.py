@@ -13,7 +13,7 @@ from matplotlib.figure import Figure, FigureBase
 from matplotlib.ticker import FuncFormatter, NullLocator
 
 from epifem.errors import EpifemError, suggest
-from epifem.results.files import PathLike, replacing_file
+from epifem.files import PathLike, replacing_file
 from epifem.results.text import plot_text
 
 INK = "#2b2b2b"

@@ -16,7 +16,7 @@ import numpy as np
 
 from epifem._version import __version__
 from epifem.errors import EpifemError, warn
-from epifem.results.files import PathLike, require_space
+from epifem.files import PathLike, require_space
 from epifem.results.netcdf import CHECKPOINT, FILE_NAME, read_run, write_result
 from epifem.results.outputs import OUTPUTS
 from epifem.results.result import Result, load

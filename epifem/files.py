@@ -1,4 +1,4 @@
-"""Writing files so that a failure leaves the earlier ones whole."""
+"""Files on disk: those that ship with epifem, and writing so that a failure leaves earlier ones whole."""
 
 import errno
 import os
@@ -11,6 +11,12 @@ from pathlib import Path
 from epifem.errors import EpifemError
 
 PathLike = str | os.PathLike[str]
+
+
+def packaged_folder(name: str) -> Path:
+    """A folder of data, which is inside the package in a wheel and beside it in a checkout."""
+    package = Path(__file__).resolve().parent
+    return package / name if (package / name).is_dir() else package.parent / name
 
 
 @contextmanager
