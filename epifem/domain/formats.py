@@ -166,8 +166,7 @@ def _through_vtk(path: Path) -> RawMesh:
             file.seek(max(0, path.stat().st_size - 4096))
             if b"</VTKFile>" not in file.read().replace(b"\0", b""):
                 raise EOFError("it does not end with </VTKFile>")
-    log = pyvista.VtkErrorCatcher(send_to_logging=False)  # in PyVista 0.45, entering it returns None
-    with pyvista.vtk_verbosity("off"), log:
+    with pyvista.vtk_verbosity("off"), pyvista.VtkErrorCatcher(send_to_logging=False) as log:
         mesh = pyvista.read(path, force_ext=path.suffix.lower())
     for event in log.events:
         if "err" in f"{event.kind} {event.alert}".lower():
