@@ -174,3 +174,10 @@ def test_a_gif_keeps_the_colours_that_are_rare_in_a_frame(made_up, domain, tmp_p
 def test_a_map_shows_hosts_rather_than_vectors(made_up, domain):
     figure = made_up(domain("map"), model=ef.models.malaria()).plot.overview()
     assert figure.axes[0].get_title("left").startswith("Mean Ih")
+
+
+def test_a_narrow_log_scale_has_several_numbers(made_up, domain):
+    plane = domain("plane")
+    bar = steady(made_up, plane, np.linspace(0.2, 0.5, len(plane.points))).plot.map(log=True).axes[-1]
+    low, high = bar.get_ylim()
+    assert sum(low <= tick <= high for tick in bar.get_yticks()) >= 3

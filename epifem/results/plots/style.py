@@ -10,7 +10,7 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Colormap, ListedColormap, LogNorm, Normalize
 from matplotlib.figure import Figure, FigureBase
-from matplotlib.ticker import FuncFormatter, NullLocator
+from matplotlib.ticker import FuncFormatter, LogLocator, NullLocator
 
 from epifem.errors import EpifemError, suggest
 from epifem.files import PathLike, replacing_file
@@ -97,6 +97,8 @@ def add_colour_bar(
     figure: FigureBase, axes: list[Axes], scale: ScalarMappable, label: str, *, below: bool = False
 ) -> None:
     log = isinstance(scale.norm, LogNorm)
+    # Under two decades, the powers of ten alone can leave the bar with a single number.
+    narrow = log and scale.get_clim()[1] < 100 * scale.get_clim()[0]
     bar = figure.colorbar(
         scale,
         ax=axes,
@@ -105,6 +107,7 @@ def add_colour_bar(
         aspect=28,
         pad=0.02,
         extend="min" if log else "neither",
+        ticks=LogLocator(subs=(1, 2, 5)) if narrow else None,
         format=FuncFormatter(tick_label),
     )
     bar.set_label(plot_text(label), color=INK, fontsize=10)
