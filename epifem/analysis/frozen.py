@@ -12,15 +12,16 @@ from epifem.domain.places import describe_node
 from epifem.engine.simd import aligned_zeros
 from epifem.engine.system import Transition
 from epifem.errors import EpifemError
-from epifem.expressions import ZERO, Expr, derivative, evaluate
+from epifem.expressions import ZERO, Expr, evaluate
 
 State = Mapping[str, np.ndarray]
 
 
 class Frozen:
-    """Every coefficient is its mean over `times`. Arrays are in the domain's order."""
+    """Every coefficient is its mean over `times`, weighted by `shares`. Arrays are in the domain's order."""
 
-    def __init__(self, rare: Rare, times: Sequence[float]) -> None:
+    def __init__(self, rare: Rare, times: Sequence[float], shares: Sequence[float] = (1.0,)) -> None:
+        self.shares = shares
         self.rare, self.problem, self.domain = rare, rare.problem, rare.problem.domain
         self.weights = self.domain.weights
         self.moments = [
@@ -37,9 +38,12 @@ class Frozen:
 
     def mean(self, expr: Expr, state: State) -> np.ndarray:
         expr = self.rare.without(expr)
-        moments = self.moments if expr.names & self.rare.inputs.timed else self.moments[:1]
-        found: Any = sum(evaluate(expr, {**moment, **state}) for moment in moments)
-        return np.broadcast_to(found / len(moments), self.weights.shape)
+        shares = self.shares if expr.names & self.rare.inputs.timed else (1.0,)
+        found: Any = sum(
+            share * evaluate(expr, {**moment, **state})
+            for share, moment in zip(shares, self.moments, strict=False)
+        )
+        return np.broadcast_to(found, self.weights.shape)
 
     def convolve(self, arguments: np.ndarray) -> np.ndarray:
         """From (arguments, nodes) to (conv terms, nodes)."""
@@ -64,7 +68,7 @@ class Frozen:
         for flow in flows:
             ends = [(end, sign) for end, sign in ((flow.source, -1), (flow.target, 1)) if end in rows]
             for column in columns if ends else ():
-                slope = self.rare.without(derivative(flow.rate, column))
+                slope = self.rare.slope(flow.rate, column)
                 if slope == ZERO or not (values := self.mean(slope, state)).any():
                     continue
                 for node in np.flatnonzero(~np.isfinite(values))[:1]:

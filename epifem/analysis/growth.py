@@ -17,6 +17,7 @@ from epifem.errors import EpifemError, warn
 from epifem.model.model import Model
 from epifem.model.noise import Demographic
 from epifem.simulation.progress import reporting
+from epifem.simulation.schedule import thresholds
 from epifem.simulation.settings import Settings
 from epifem.simulation.timestep import choose_dt
 
@@ -70,7 +71,16 @@ def growth_rate(
     """
     require_level(level)
     settings = Settings(
-        t_end or 1.0, dt, None, paths, seed, 0, "second_order", threads, "float64", start_date
+        1.0 if t_end is None else t_end,
+        dt,
+        None,
+        paths,
+        seed,
+        0,
+        "second_order",
+        threads,
+        "float64",
+        start_date,
     )
     settings = replace(settings, tolerance=tolerance)
     rare = Rare(model, domain, initial, infected, settings)
@@ -139,7 +149,23 @@ def _first_run(rare: Rare, settings: Settings, fixed: bool) -> tuple[float, int]
             f"The jumps are so rare that seeing enough takes a run of {wanted * step:.3g}. Give that as "
             "t_end, or use more paths."
         )
+    last = _last_change(rare)
+    if last / step > _MOST_FIRST_STEPS:
+        raise EpifemError(
+            f"The model still changes at t = {last:g}, and its lasting growth rate shows only after that. "
+            "Give t_end, or leave the change out."
+        )
+    wanted = max(wanted, 4 * last / step)  # the first quarter of a run is not counted
     return step, max(_FIRST_STEPS, whole * math.ceil(wanted / whole))
+
+
+def _last_change(rare: Rare) -> float:
+    """The time of the last intervention, or of the last entry of a Series that does not repeat."""
+    problem = rare.problem
+    noise = [expr for each in problem.noise for expr in each.exprs.values()]
+    times = thresholds([*rare.coefficients(), *noise], rare.inputs) | {each.time for each in problem.pulses}
+    times |= {float(each.times[-1]) for each in problem.binder.schedules if each.period is None}
+    return max(filter(math.isfinite, times), default=0.0)
 
 
 def _smooth_mean(rates: np.ndarray, start: float, end: float) -> np.ndarray:

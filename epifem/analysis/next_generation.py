@@ -12,7 +12,6 @@ from scipy.sparse.linalg import ArpackNoConvergence, LinearOperator, eigs
 from epifem.analysis.coupled import Couplings, Singular
 from epifem.analysis.frozen import Frozen, State
 from epifem.errors import EpifemError
-from epifem.expressions import derivative
 
 _TOLERANCE = 1e-6
 _MOST_DENSE = 60
@@ -36,7 +35,10 @@ class NextGeneration:
                 )
             self.remote = frozen.slopes(new, names, contact.symbols, state)
             self.arguments = np.array(
-                [[frozen.mean(derivative(each, name), state) for name in names] for each in contact.arguments]
+                [
+                    [frozen.mean(frozen.rare.slope(each, name), state) for name in names]
+                    for each in contact.arguments
+                ]
             )
 
     def infect(self, infected: np.ndarray) -> np.ndarray:

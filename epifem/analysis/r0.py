@@ -68,12 +68,22 @@ def r0(
         model.replace(noise=()) if isinstance(model, Model) else model, domain, initial, infected, settings
     )
     new = known_names(infections, model.flows, "infections", "flow") or _new_infections(rare)
+    for flow in (f for f in rare.problem.transitions if f.name in new and f.source in rare.infected):
+        raise EpifemError(
+            f"The flow {flow.name!r} moves those who are infected already, so it is no new infection. "
+            "Leave it out of `infections`."
+        )
     _hold_time(rare, period, time)
-    frozen = Frozen(rare, [0.0] if period is None else list((np.arange(_PHASES) + 0.5) / _PHASES * length))
+    frozen = Frozen(rare, [0.0]) if period is None else _averaged(rare, length)
     state = disease_free_state(frozen)
     generation = NextGeneration(frozen, state, new)
     local = generation.local()
     value, density = generation.leading(local)
+    if value == 0:
+        warn(
+            f"R0 is 0: a trace of {', '.join(rare.infected)} causes no new infections. If that is not meant, "
+            "check `infected`, the rates, and that `initial` has someone to infect."
+        )
     if value > 0 and (period is not None or (rare.problem.kernels.aggregation and domain.dim)):
         if period is None:  # any window will do; this one lets a few generations pass
             slowest = min(np.abs(each).max() for (a, b), each in generation.losses.items() if a == b)
@@ -82,6 +92,14 @@ def r0(
         if rare.problem.kernels.aggregation:
             local = NextGeneration(frozen, state, new).local()
     return R0(value, density / (density @ domain.weights), local)
+
+
+def _averaged(rare: Rare, period: float) -> Frozen:
+    """The midpoint rule, with edges on the times of the schedules so that no short season is missed."""
+    knots = [each.times % (each.period or np.inf) for each in rare.problem.binder.schedules if each.linear]
+    edges = np.concatenate([np.linspace(0, period, _PHASES + 1), rare.problem.breaks(), *knots])
+    edges = np.unique(edges.clip(0, period))
+    return Frozen(rare, list((edges[1:] + edges[:-1]) / 2), list(np.diff(edges) / period))
 
 
 def _new_infections(rare: Rare) -> tuple[str, ...]:
@@ -113,6 +131,11 @@ def _hold_time(rare: Rare, period: float | None, time: Any) -> None:
             )
         moment = 0.0 if time is None else problem.binder.time(as_moment(time, "time"))
         rare.freeze(used & inputs.timed, moment)
+        if problem.pulses:
+            warn(
+                "R0 leaves out the Transfers and Arrivals. Put their effect into `initial`, or give `period` "
+                "if they repeat."
+            )
         problem.pulses = ()
         return
     if not _repeats(rare, period):

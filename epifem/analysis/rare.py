@@ -10,11 +10,14 @@ from epifem.domain.domain import Domain
 from epifem.engine.system import Transition
 from epifem.errors import EpifemError, suggest
 from epifem.expressions import ZERO, Expr, derivative, evaluate, number, substitute, symbol, total
+from epifem.expressions.tree import COMPARISONS, rewrite
 from epifem.model.checks import name_tuple
 from epifem.model.model import Model
-from epifem.model.roles import roles
+from epifem.model.roles import missing_stages, roles
 from epifem.simulation.problem import Problem
 from epifem.simulation.settings import Settings
+
+_TRACE = number(1e-100)
 
 
 class Rare:
@@ -29,6 +32,11 @@ class Rare:
         if not self.infected:
             raise EpifemError(
                 'The flows do not show which compartments carry infection. Name them, as in infected=["I"].'
+            )
+        if missing := missing_stages(model, self.infected):
+            raise EpifemError(
+                f"`infected` leaves out {', '.join(missing)}, through which the infection passes. List every "
+                "stage, whether it is infectious or not."
             )
         self.others = tuple(name for name in model.compartments if name not in self.infected)
         self.inputs = problem.binder.inputs
@@ -46,6 +54,14 @@ class Rare:
     def without(self, expr: Expr) -> Expr:
         """`expr` when nobody is infected."""
         return substitute(expr, self._absent)
+
+    def slope(self, expr: Expr, name: str) -> Expr:
+        """The derivative when nobody is infected. A kink there, as in max(0, I), is taken from above."""
+        slope = derivative(expr, name)
+        if name in self._absent:
+            trace = self._absent | {name: _TRACE}
+            slope = rewrite(slope, lambda part: substitute(part, trace) if part.op in COMPARISONS else None)
+        return self.without(slope)
 
     def coefficients(self) -> list[Expr]:
         """What the flows and the movement are made of."""
@@ -101,7 +117,7 @@ class Rare:
     def _without_imports(self, flow: Transition) -> Transition:
         if flow.target not in self.infected or self.without(flow.rate) == ZERO:
             return flow
-        terms = (self.without(derivative(flow.rate, name)) * symbol(name) for name in self._absent)
+        terms = (self.slope(flow.rate, name) * symbol(name) for name in self._absent)
         return replace(flow, rate=total(terms))
 
 

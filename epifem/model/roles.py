@@ -36,6 +36,24 @@ def roles(model: Model, infected: Iterable[str] | None = None) -> Roles:
     )
 
 
+def missing_stages(model: Model, infected: Iterable[str]) -> list[str]:
+    """The compartments that `infected` leaves out, though infection passes through them and comes back.
+
+    A rival strain is not among them: it may be left out, to ask whether this one can invade it.
+    """
+    flows, chosen = _expanded_flows(model), set(infected)
+    carriers = chosen | _infer_infected(flows, model.compartments)
+    links = [
+        (name, flow.target)
+        for flow in flows
+        for name in carriers
+        if flow.target in carriers
+        and name in _numerator(substitute(flow.rate, dict.fromkeys(carriers - {name}, ZERO))).names
+    ]
+    cycle = _reached(chosen, links) & _reached(chosen, [(b, a) for a, b in links])
+    return [name for name in model.compartments if name in cycle - chosen]
+
+
 def _expanded_flows(model: Model) -> list[Flow]:
     """The flows with definitions written out."""
     meanings = {name: parse(str(text)) for name, text in model.definitions.items()}

@@ -77,3 +77,9 @@ def test_intervals_cover_the_truth_as_often_as_they_say(sir):
 def test_demographic_noise_is_refused_by_name(sir):
     with pytest.raises(ef.EpifemError, match="Demographic"):
         ef.growth_rate(sir.replace(noise=[ef.Demographic()]), MIXED, START)
+
+
+def test_the_rate_is_that_after_a_late_intervention(sir):
+    model = sir.with_parameters(beta=0.3, gamma=0.1)
+    model = model.replace(interventions=[ef.Change("beta", start=3000, factor=0.1)])
+    assert ef.growth_rate(model, ef.Domain.well_mixed(), {"S": 1}).value == pytest.approx(-0.07, rel=2e-3)

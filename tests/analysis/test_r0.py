@@ -195,3 +195,37 @@ def test_aggregation_sets_the_density_that_infection_meets():
 def test_refusals(sir, change, arguments, message):
     with pytest.raises(ef.EpifemError, match=message):
         ef.r0(sir.replace(**change), ef.Domain.interval(0, 1, 0.01), START, **arguments)
+
+
+@pytest.mark.parametrize("analysis", [ef.r0, ef.growth_rate])
+@pytest.mark.parametrize(("given", "missing"), [("I", "E"), ("E", "I")])
+def test_a_stage_left_out_of_the_infected_is_refused(analysis, given, missing):
+    with pytest.raises(ef.EpifemError, match=f"leaves out {missing}"):
+        analysis(SEIR, MIXED, START, [given])
+
+
+def test_a_rival_strain_may_be_left_out():
+    flows = {"a": "S -> A: 0.2 * S * A / N", "b": "S -> B: 0.3 * S * B / N"}
+    model = ef.Model(["S", "A", "B"], flows | {"end_a": "A -> S: 0.1 * A", "end_b": "B -> S: 0.1 * B"})
+    assert ef.r0(model, MIXED, {"S": 1, "A": 0.1}, ["B"]).value == pytest.approx(3 / 2)
+
+
+@pytest.mark.parametrize("rate", ["max(0, 0.3 * S * I / N)", "where(I > 0, 0.3 * S * I / N, 0)"])
+def test_a_guard_at_zero_does_not_hide_the_transmission(rate):
+    model = ef.Model(["S", "I"], {"infection": f"S -> I: {rate}", "recovery": "I -> S: 0.1 * I"})
+    assert ef.r0(model, MIXED, START).value == pytest.approx(3)
+
+
+def test_a_season_of_one_day_counts(sir):
+    model = sir.with_parameters(beta=ef.Series([0, 1], [73, 0], period=365), gamma=0.1)
+    found = ef.r0(model, MIXED, START, period=365)
+    assert (found.value, found.local[0]) == pytest.approx((2, 2), rel=1e-3)
+
+
+def test_what_r0_cannot_count_is_reported():
+    with pytest.raises(ef.EpifemError, match="infected already"):
+        ef.r0(SEIR, MIXED, START, infections="onset")
+    with pytest.warns(ef.EpifemWarning, match="R0 is 0"):
+        ef.r0(SEIR, MIXED, {})
+    with pytest.warns(ef.EpifemWarning, match="leaves out the Transfers"):
+        ef.r0(SEIR.replace(interventions=[ef.Transfer("S", "R", time=0, fraction=0.5)]), MIXED, START)
