@@ -14,6 +14,12 @@ from epifem.geo.tables import Rows, read_table
 from epifem.model.calendar import as_moment, model_time
 from epifem.model.regional import regions_of_rows
 
+_CHOICES = {
+    "kind": ("incidence", "cumulative"),
+    "repeats": ("refuse", "sum"),
+    "gaps": ("unknown", "included"),
+}
+
 
 @dataclass(frozen=True)
 class Cases:
@@ -22,6 +28,8 @@ class Cases:
     `time` and `column` name the columns of dates (or model times) and of counts. `key` names the one with
     the regions' names or codes; without it the counts are for the whole domain. An "incidence" is the count
     in the interval that ends at its time. Of a "cumulative" count the rises are fitted.
+    An incidence that follows a gap covers the table's usual interval, and the rest is unknown. With
+    gaps="included" it covers all the time since the row before, as when reports come at uneven times.
     Only the intervals between `start` and `end` are used. The other options are those of `Table`.
     """
 
@@ -35,13 +43,14 @@ class Cases:
     end: Any = None
     where: Mapping[str, Any] | None = None
     repeats: Literal["refuse", "sum"] = "refuse"
+    gaps: Literal["unknown", "included"] = "unknown"
     date_format: str | None = None
     sheet: str | None = None
     decimal: Literal[".", ","] | None = None
     encoding: str | None = None
 
     def __post_init__(self) -> None:
-        for name, choices in (("kind", ("incidence", "cumulative")), ("repeats", ("refuse", "sum"))):
+        for name, choices in _CHOICES.items():
             if (value := getattr(self, name)) not in choices:
                 raise EpifemError(f"Cases cannot have {name}={value!r}. {suggest(value, choices)}")
 
@@ -80,7 +89,7 @@ def read_cases(cases: Cases, domain: Domain, start_date: str | None) -> pd.DataF
     table = (
         _rises(table, names, rows.name)
         if cases.kind == "cumulative"
-        else _incidences(table, interval, names, rows.name)
+        else _incidences(table, interval if cases.gaps == "unknown" else None, names, rows.name)
     )
     table = table[table["since"] >= first - slack]
     if not table["observed"].any():
@@ -88,7 +97,8 @@ def read_cases(cases: Cases, domain: Domain, start_date: str | None) -> pd.DataF
             f"{rows.name} has no cases after the model starts and within `start` and `end`. "
             "Check those and start_date."
         )
-    _report_gaps(table, interval, names, rows.name)
+    if cases.gaps == "unknown":
+        _report_gaps(table, interval, names, rows.name, cases.kind)
     return table[["region", "since", "time", "observed"]].reset_index(drop=True)
 
 
@@ -126,12 +136,12 @@ def _usual_interval(times: np.ndarray) -> float:
     return float(lengths[counts.argmax()])
 
 
-def _incidences(table: pd.DataFrame, interval: float, names: list[str], source: str) -> pd.DataFrame:
+def _incidences(table: pd.DataFrame, interval: float | None, names: list[str], source: str) -> pd.DataFrame:
     """A row reaches back to the one before, unless a row is missing between them. Months differ a little."""
     before = table.groupby("region")["time"].shift()
-    table = table.assign(
-        since=before.where(table["time"] - before < 1.5 * interval, table["time"] - interval)
-    )
+    if interval is not None:
+        before = before.where(table["time"] - before < 1.5 * interval, table["time"] - interval)
+    table = table.assign(since=before)
     if (negative := table[table["observed"] < 0]).size:
         warn(
             f"{source}: left out {len(negative)} negative count(s), in "
@@ -173,12 +183,19 @@ def _never_falling(values: list[float]) -> list[int]:
     return chain[::-1]
 
 
-def _report_gaps(table: pd.DataFrame, interval: float, names: list[str], source: str) -> None:
+def _report_gaps(table: pd.DataFrame, interval: float, names: list[str], source: str, kind: str) -> None:
     span = table["time"].max() - table["since"].min()
     steps = (table["time"] - table["since"]) / interval
     missing = np.floor(span / interval - steps.where(steps < 1.5, 1).groupby(table["region"]).sum() + 0.5)
     if missing.any():
+        treatment = (
+            "The rise across each is fitted as a whole."
+            if kind == "cumulative"
+            else "They count as unknown, not as zero, and the row after a gap covers an interval of "
+            f"{interval:g}. "
+            "If it covers all the time since the row before, give gaps='included'."
+        )
         warn(
             f"{source} has {missing.sum():,.0f} gap(s), in "
-            f"{listing(names[k] for k in missing.index[missing > 0])}. They count as unknown, not as zero."
+            f"{listing(names[k] for k in missing.index[missing > 0])}. {treatment}"
         )

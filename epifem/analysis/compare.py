@@ -72,6 +72,8 @@ def _require_alike(baseline: Result, scenario: Result, by_region: bool) -> None:
         warn(
             "The two runs have different seeds, so their paths are not paired. One seed narrows the interval."
         )
+    if not np.array_equal(baseline.totals["time"], scenario.totals["time"]):
+        warn("The runs were saved at different times, which shifts their peaks. Give both one save_every.")
     if baseline.dt != scenario.dt:
         warn(
             f"The runs have steps of {baseline.dt:g} and {scenario.dt:g}, and part of their difference is "

@@ -7,8 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from epifem.errors import EpifemError
-from epifem.expressions import evaluate, parse, require_known
+from epifem.expressions import ZERO, evaluate, parse, require_known
 from epifem.model.model import Model
+from epifem.simulation.problem import Problem
 
 
 @dataclass(frozen=True)
@@ -22,14 +23,16 @@ class Cost:
     final: str | None
     names: Sequence[str]
 
+    @staticmethod
+    def require_names(running: str, problem: Problem) -> None:
+        """Checked before the cost joins the model, so that a message shows only the user's own names."""
+        if isinstance(running, str):
+            problem.binder.formula(running, "the cost", dict.fromkeys(problem.model.flows, ZERO))
+
     def added_to(self, model: Model, unit: float = 1.0) -> Model:
         """The amounts count in `unit`, which must be small if they are to be whole numbers."""
         if not isinstance(self.running, str) or not isinstance(self.final or "", str):
             raise EpifemError('Give a cost as a formula, such as "I + 0.5 * u**2".')
-        try:
-            parse(self.running)
-        except EpifemError as error:
-            raise EpifemError(f"In the cost: {error}") from None
         if self.final is not None:
             require_known(
                 parse(self.final), set(model.compartments), "the final cost, which takes compartments"

@@ -9,6 +9,7 @@ from epifem.domain.domain import Domain
 from epifem.domain.regions import find_regions
 from epifem.errors import EpifemError, suggest
 from epifem.expressions import evaluate
+from epifem.expressions.tree import parts
 from epifem.model.checks import is_number
 from epifem.model.model import Model
 from epifem.model.spatial import Points, Raster, Spot, Table
@@ -63,6 +64,7 @@ class Dials:
         """The model and the start with `values`, which may name the new parameters in `extra`."""
         parameters, diffusion = {**self.model.parameters, **(extra or {})}, dict(self.model.diffusion)
         initial = dict(self.initial)
+        self._require_fixed_shapes(values)
         shapes = self.fresh(len(values), "shape")
         for (name, value), shape in zip(values.items(), shapes, strict=True):
             kind, _, compartment = name.partition(".")
@@ -76,6 +78,15 @@ class Dials:
                 parameters |= {shape: self._shape(compartment, value), f"{shape}_size": value}
                 initial[compartment] = f"{shape}_size * {shape}"
         return self.model.replace(parameters=parameters, diffusion=diffusion), initial
+
+    def _require_fixed_shapes(self, names: Mapping[str, Any]) -> None:
+        for compartment, expr in zip(self.model.compartments, self.problem.initial, strict=True):
+            used = parts(expr) if f"initial.{compartment}" in names else []
+            for name in (name for name in names if self.problem.parameters.get(name) in used):
+                raise EpifemError(
+                    f"'initial.{compartment}' keeps the shape of the initial {compartment}, which {name!r} "
+                    "would change. Put a factor into that formula as a parameter, and vary it instead."
+                )
 
     def _density(self, compartment: str) -> np.ndarray:
         expr = self.problem.initial[self.model.compartments.index(compartment)]

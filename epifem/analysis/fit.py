@@ -106,6 +106,11 @@ def fit(
 
     labels, values = [each.label for each in unknowns], box.values(point)
     mean, jacobian = search.linearised(point)
+    if not mean.any():
+        raise EpifemError(
+            f"The model gives no {', '.join(named)} at the times of the cases, whatever values were tried. "
+            "Check that `initial` has someone infected, and `flows`."
+        )
     half = np.minimum(half_widths(search.likelihood, mean, jacobian, labels, level), 1)
     note_runs(search.likelihood.residuals(mean), table["region"].to_numpy())
     if not search.converged:

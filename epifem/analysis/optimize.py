@@ -92,6 +92,7 @@ def optimize(
         dials.require(name)
         if name.startswith("initial."):
             raise EpifemError(f"{name!r} cannot change in time, so it is no control. Use a parameter.")
+    Cost.require_names(cost, dials.problem)
     box = Box([each for each in controls for _ in starts], logs=False)
     symbols, costs = dials.fresh(len(box.lower)), Cost(cost, final_cost, dials.fresh(5, "cost"))
 

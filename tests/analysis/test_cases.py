@@ -86,3 +86,12 @@ def test_the_lombardy_bulletins(data):
         table = read_cases(cases, domain, "2020-02-01")
     assert table["observed"].sum() == 91_813
     assert all(any(words in str(note.message) for note in notes) for words in ("no region", "falls"))
+
+
+def test_uneven_reports_may_cover_all_the_time_since_the_one_before():
+    assert read([1, 3, 5, 8, 10, 17], [1, 2, 3, 4, None, 6], "incidence", gaps="included") == [
+        [1, 3, 2],
+        [3, 5, 3],
+        [5, 8, 4],
+        [10, 17, 6],
+    ]

@@ -35,3 +35,10 @@ def test_a_change_in_one_region_averts_nothing_in_the_others(strip):
 def test_runs_of_different_lengths_are_refused():
     with pytest.raises(ef.EpifemError, match="same t_end"):
         ef.compare(run(GROWTH, paths=2), run(GROWTH, paths=2, t_end=10))
+
+
+def test_peaks_read_at_different_times_are_noted(sir):
+    start, settings = {"S": 1, "I": 0.01}, {"t_end": 40, "dt": 0.25}
+    runs = [ef.simulate(sir, ef.Domain.well_mixed(), start, save_every=k, **settings) for k in (1, 20)]
+    with pytest.warns(ef.EpifemWarning, match="different times"):
+        ef.compare(*runs)

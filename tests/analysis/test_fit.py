@@ -173,3 +173,9 @@ def test_refusals(parameters, options, message):
         ef.fit(
             *exponential([ef.Jumps("I", "idle", 0.1)]), parameters, **{"start_date": "2020-03-01"} | options
         )
+
+
+def test_a_start_without_infection_is_refused(sir):
+    cases = ef.Cases(pd.DataFrame({"day": [1, 2, 3], "n": [1, 2, 4]}), "day", "n", "incidence")
+    with pytest.raises(ef.EpifemError, match="someone infected"):
+        ef.fit(sir, ef.Domain.well_mixed(), {"S": 100}, cases, {"beta": (0.1, 1)})

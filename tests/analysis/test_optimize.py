@@ -107,3 +107,8 @@ def test_refusals(options, message):
         ef.optimize(
             DECAY, MIXED, {"I": 1}, **{"parameters": {"u": (0, 1)}, "cost": "I", "t_end": 1} | options
         )
+
+
+def test_an_unknown_name_is_reported_as_the_cost_s(sir):
+    with pytest.raises(ef.EpifemError, match="'infektion' in the cost"):
+        ef.optimize(sir, ef.Domain.well_mixed(), {"S": 1}, {"beta": (0, 1)}, "infektion", t_end=1)

@@ -64,3 +64,10 @@ def test_values_that_shape_a_kernel_or_time_a_change(sir, strip, seeded):
 def test_refusals(sir, parameters, message):
     with pytest.raises(ef.EpifemError, match=message):
         ef.sweep(sir, MIXED, {"S": 1, "I": 0.1}, parameters, t_end=1)
+
+
+def test_an_initial_size_cannot_vary_beside_its_shape(sir, strip):
+    model = sir.replace(parameters={**sir.parameters, "centre": 4})
+    start = {"S": 100, "I": "exp(-(x - centre)**2)"}
+    with pytest.raises(ef.EpifemError, match="'centre' would change"):
+        ef.sweep(model, strip, start, {"initial.I": [5], "centre": [4, 20]}, t_end=1)
