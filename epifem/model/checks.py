@@ -5,11 +5,14 @@ from collections.abc import Iterable
 from numbers import Integral, Real
 from typing import Any
 
+import numpy as np
+
 from epifem.errors import EpifemError
 
 
 def is_number(value: Any) -> bool:
-    return isinstance(value, Real)
+    # NumPy counts its durations as integers, whatever their unit.
+    return isinstance(value, Real) and not isinstance(value, np.timedelta64)
 
 
 def require_number(value: Any, what: str, *, least: float | None = None, above: float | None = None) -> float:
@@ -25,7 +28,7 @@ def require_number(value: Any, what: str, *, least: float | None = None, above: 
 
 def require_whole(value: Any, what: str, least: int) -> int:
     whole = isinstance(value, Integral) or (isinstance(value, float) and value.is_integer())
-    if not whole or isinstance(value, bool) or int(value) < least:
+    if not (whole and is_number(value)) or isinstance(value, bool) or int(value) < least:
         raise EpifemError(f"{what} must be a whole number, {least} or more, not {value!r}.")
     return int(value)
 

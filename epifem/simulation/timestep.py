@@ -52,16 +52,23 @@ def _pace_of_aggregation(system: System) -> float:
 
 
 def _pace_of_coefficients(system: System, t_end: float) -> float:
-    """A rate that stands for how quickly the coefficients swing: about twenty steps to a period."""
+    """A rate that stands for how quickly the coefficients swing: about twenty steps to a period, and
+    four to a brief peak or dip."""
     exprs = [flow.rate for flow in system.transitions]
     if system.diffusion:
         exprs += [entry for entries in system.diffusion.diffusivities.values() for entry in entries]
-    values = system.inputs.at(np.linspace(0, t_end, 10_007))
+    times = np.linspace(0, t_end, 10_007)
+    values = system.inputs.at(times)
+    # Steps land on the breaks, so a change there needs no short step.
+    before, upto = (np.searchsorted(system.breaks, times, side) for side in ("left", "right"))
+    unbroken = upto[1:] == before[:-1]
     swings = [0.0]
     for part in {part for expr in exprs for part in Coefficient(expr, system.inputs).numbers}:
         course = np.ravel(evaluate(part, values))
         if np.isfinite(course).all() and np.ptp(course):
-            swings.append(np.abs(np.diff(course)).sum() / np.ptp(course))
+            changes = np.abs(np.diff(course)) / np.ptp(course)
+            height = (course.mean() - course.min()) / np.ptp(course)
+            swings += [changes.sum(), 0.2 * changes[unbroken].sum() / max(min(height, 1 - height), 1e-4)]
     switching = [source.events_per_time / 4 for source in system.noise if isinstance(source, Chain)]
     return max([0.5 * max(swings) / t_end, *switching])
 
