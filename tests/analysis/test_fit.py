@@ -118,7 +118,14 @@ def test_values_that_the_data_cannot_tell_apart_are_named():
     assert "cannot tell apart 'a', 'b':" in text
     assert "say little about 'idle'." in text
     assert table.loc["b", ["lower", "upper"]].tolist() == pytest.approx([0.5, 2])
-    assert 40 < table.loc["initial.I", "lower"] < 50 < table.loc["initial.I", "upper"] < 60
+    # The size is still settled: its interval is that of the Fisher information on ln(size) and a * b.
+    days = np.arange(2, 21)
+    counts = 50 * np.exp(0.2 * days) * -np.expm1(-0.2)
+    slopes = np.stack([np.ones(19), days + 1 / np.expm1(0.2)])
+    half = stats.t.ppf(0.975, 19 - 4) * np.linalg.inv(slopes * counts @ slopes.T)[0, 0] ** 0.5
+    assert table.loc["initial.I", ["lower", "upper"]].tolist() == pytest.approx(
+        50 * np.exp([-half, half]), rel=2e-3
+    )
 
 
 def test_values_by_region(sir, strip):
