@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from epifem.errors import EpifemError, warn
+from epifem.model.calendar import dates
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -68,8 +69,7 @@ def time_label(result: Result, time: float) -> str:
     start = result.settings.get("start_date")
     if start is None:
         return f"t = {time:g}"
-    date = (pd.Timestamp(start) + pd.Timedelta(days=float(time))).round("s")
-    return f"day {time:g} ({date:%Y-%m-%d})"
+    return f"day {time:g} ({dates(start, np.asarray(time, float)).astype('datetime64[D]')})"
 
 
 def time_blocks(variable: xr.Variable) -> Iterator[tuple[tuple[slice, ...], np.ndarray]]:
