@@ -11,7 +11,7 @@ from epifem.engine.grid import make_grid
 from epifem.errors import warn
 from epifem.model.roles import roles
 from epifem.simulation.problem import Problem
-from epifem.simulation.timestep import choose_dt, choose_save_every
+from epifem.simulation.timestep import choose_dt, choose_save_every, note_long_step
 
 MOST_EVENTS = 5_000_000
 
@@ -46,7 +46,9 @@ class Run:
         self.events_per_path = settings.t_end * sum(source.events_per_time for source in system.noise)
         self.listed_paths = min(settings.paths, int(MOST_EVENTS / max(self.events_per_path, 1e-9)))
 
-    def note_unlisted_events(self) -> None:
+    def note_limits(self) -> None:
+        if self.problem.settings.dt is not None:
+            note_long_step(self.system, self.settings.t_end, self.grid.dt)
         if self.listed_paths < self.settings.paths:
             warn(
                 f"Each path has about {self.events_per_path:,.0f} jumps, so `events` lists only those of the "

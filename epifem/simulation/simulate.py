@@ -71,12 +71,12 @@ def simulate(
             folder.admit(problem, initial, any_seed=seed is None)
             if not folder.finished:
                 run, execute = prepare(problem, client, stored=True)
-                run.note_unlisted_events()
+                run.note_limits()
                 with folder.recording(run) as stored, reporting(progress) as report:
                     execute(stored, report)
             return folder.result()
     run, execute = prepare(problem, client, stored=False)
-    run.note_unlisted_events()
+    run.note_limits()
     recorder = FullRecorder(run)
     with reporting(progress) as report:
         execute(recorder, report)

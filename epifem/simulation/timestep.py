@@ -42,6 +42,16 @@ def choose_dt(system: System, t_end: float, save_every: float) -> float:
     return interval / 2 ** max(0, math.ceil(math.log2(interval / wanted) - 1e-9))
 
 
+def note_long_step(system: System, t_end: float, dt: float) -> None:
+    """Warn of a given step that is stable but inaccurate. Counting processes take their own substeps."""
+    fastest = 0.0 if system.demographic else _Pilot(system).fastest_rate(t_end)
+    if fastest * dt > 1:
+        warn(
+            f"dt = {dt:g} is longer than the model's fastest time scale, {1 / fastest:.3g}, so results may "
+            "be far off. Lower dt or leave it out, and check a result by halving it."
+        )
+
+
 def _pace_of_aggregation(system: System) -> float:
     """Aggregation takes its own substeps, so the step need only resolve its interplay with other terms."""
     if not system.aggregation or not (system.diffusion or system.transitions):

@@ -173,3 +173,11 @@ def test_bad_models(sir, changes, message):
 def test_bad_starts_and_settings(sir, start, options, message):
     with pytest.raises(ef.EpifemError, match=message):
         ef.simulate(sir, LINE, start, t_end=1, **options)
+
+
+def test_a_step_longer_than_the_fastest_time_scale_is_noted(sir, recwarn):
+    arguments = (sir, ef.Domain.well_mixed(), {"S": 1, "I": 0.01})
+    ef.simulate(*arguments, t_end=100, dt=1)
+    assert not recwarn
+    with pytest.warns(ef.EpifemWarning, match="fastest time scale"):
+        ef.simulate(*arguments, t_end=100, dt=10)
