@@ -130,7 +130,7 @@ def growth_rate(
 
 def _first_run(rare: Rare, settings: Settings, fixed: bool) -> tuple[float, int]:
     """The step, and how many to take before the first look."""
-    system = rare.problem.system(1)
+    system = rare.problem.system()
     step = settings.dt
     if step is None:
         # A step is also held to a share of the run, so lengthen the trial run until the rates alone set it.

@@ -68,12 +68,12 @@ def bind_residence(binder: Binder) -> np.ndarray | None:
 
 
 def plan_diffusion(
-    binder: Binder, diffusivities: dict[str, tuple[Expr, ...]], residence: np.ndarray | None, lanes: int
+    binder: Binder, diffusivities: dict[str, tuple[Expr, ...]], residence: np.ndarray | None
 ) -> Diffusion:
     from epifem.engine.movement import plan_movement
 
     domain = binder.domain
-    plan = plan_movement(domain.stiffness, domain.points, lanes)
+    plan = plan_movement(domain.stiffness, domain.points)
     assemble = partial(diffusion_matrix, domain, density=residence)
     return Diffusion(diffusivities, plan, assemble, residence, domain.points)
 

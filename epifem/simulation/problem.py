@@ -81,11 +81,9 @@ class Problem:
         spatial = {name: expr for name, expr in self.parameters.items() if not inputs.is_per_path(expr)}
         return {name: evaluate(expr, inputs.at(0.0))[:, 0].copy() for name, expr in spatial.items()}
 
-    def system(self, lanes: int) -> System:
+    def system(self) -> System:
         binder, domain = self.binder, self.domain
-        diffusion = (
-            plan_diffusion(binder, self.diffusivities, self.residence, lanes) if self.diffusivities else None
-        )
+        diffusion = plan_diffusion(binder, self.diffusivities, self.residence) if self.diffusivities else None
         order = np.arange(len(domain.weights)) if diffusion is None else np.asarray(diffusion.plan.order)
         nodal = {name: values[order] for name, values in binder.inputs.nodal.items()}
         inputs = replace(binder.inputs, nodal=nodal, drawn=dict(binder.inputs.drawn))

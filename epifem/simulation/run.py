@@ -24,7 +24,7 @@ class Run:
         self.streams = None if streams is None else np.asarray(streams)
         nodes = len(problem.domain.weights)
         self.lanes = batch_lanes(nodes, settings.paths, settings.threads, settings.dtype)
-        self.system = system = problem.system(self.lanes)
+        self.system = system = problem.system()
         save_every = settings.save_every or choose_save_every(settings.t_end, settings.dt)
         dt = settings.dt or choose_dt(system, settings.t_end, save_every)
         self.grid = make_grid(settings.t_end, dt, save_every, system.breaks)

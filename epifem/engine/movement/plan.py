@@ -26,21 +26,16 @@ _MOST_ENTRIES = 100_000_000
 _MOST_ITERATIONS = 5000
 
 
-def plan_movement(stiffness: sparse.spmatrix, points: np.ndarray, lanes: int = 1) -> "MovementPlan":
-    """Analyse a mesh once, for any number of operators. Only the pattern of `stiffness` is used.
-
-    `lanes` affects `scratch_bytes` alone: a path's result must not depend on the size of its batch.
-    """
+def plan_movement(stiffness: sparse.spmatrix, points: np.ndarray) -> "MovementPlan":
+    """Analyse a mesh once, for any number of operators. Only the pattern of `stiffness` is used."""
     iterative = points.shape[1] == 3 and len(points) > _SMALL_SOLID
-    return MovementPlan(stiffness, points, lanes, iterative=iterative)
+    return MovementPlan(stiffness, points, iterative=iterative)
 
 
 class MovementPlan:
     """`order[k]` is the mesh node at position k of a state. `bytes` is the memory of one operator."""
 
-    def __init__(
-        self, stiffness: sparse.spmatrix, points: np.ndarray, lanes: int, *, iterative: bool
-    ) -> None:
+    def __init__(self, stiffness: sparse.spmatrix, points: np.ndarray, *, iterative: bool) -> None:
         self._pattern = _canonical(stiffness)
         self._iterative = iterative
         graph = Graph.of(self._pattern)
@@ -53,7 +48,6 @@ class MovementPlan:
             self._dissection = dissect(graph, points)
             self.order, self._graph = self._dissection.order, self._dissection.graph
             self.bytes += 9 * self._dissection.entries
-        self.scratch_bytes = 8 * graph.nodes * (lanes + 4 * iterative * min(lanes, width(np.float64)))
 
     @cached_property
     def _dissection(self) -> Dissection:

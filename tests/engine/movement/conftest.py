@@ -24,7 +24,7 @@ class Problem:
         self.nodes, dim = self.points.shape
         self.weights = skfem.LinearForm(lambda v, _: v).assemble(self.basis)
         self.stiffness = self.matrix(np.ones(self.basis.nelems))
-        self.plan = MovementPlan(self.stiffness, self.points, 1, iterative=self.iterative)
+        self.plan = MovementPlan(self.stiffness, self.points, iterative=self.iterative)
         self.natural_dt = self.nodes ** (-2 / dim)  # spreads by about one edge
 
     def matrix(self, by_cell):
