@@ -1,7 +1,7 @@
 """epifem beside scikit-fem, NGSolve, FiPy and py-pde, on the same two cores. Prints Markdown.
 
 pip install ".[benchmark]"
-python examples/benchmarks/run.py            # everything, in about ten minutes
+python examples/benchmarks/run.py            # everything, in about seven minutes
 python examples/benchmarks/run.py A front    # some sections
 """
 

@@ -80,7 +80,7 @@ def test_random_graphs(seed, nodes, iterative):
         matrix[np.ix_(cell, cell)] += np.outer(gradient - gradient.mean(), gradient - gradient.mean())
     weights, dt = rng.uniform(0.1, 1, nodes), 10 ** rng.uniform(-3, 2)
     pattern = sparse.csr_matrix(matrix)
-    plan = MovementPlan(pattern, rng.random((nodes, 2)), 8, iterative=iterative)
+    plan = MovementPlan(pattern, rng.random((nodes, 2)), iterative=iterative)
     u = rng.random((nodes, 8)) * (rng.random((nodes, 8)) < 0.3)
     expected = np.linalg.solve(np.diag(weights) + dt * matrix, weights[:, None] * u)
     raw, repaired = u[plan.order], u[plan.order]
