@@ -11,6 +11,7 @@ from pathlib import Path
 from epifem.errors import EpifemError
 
 PathLike = str | os.PathLike[str]
+DISK_FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
 def packaged_folder(name: str) -> Path:
@@ -64,7 +65,7 @@ def require_space(folder: Path, size: int) -> None:
 
 def _refusal(folder: Path, error: Exception) -> EpifemError:
     code, reason = getattr(error, "errno", None), getattr(error, "strerror", None) or str(error)
-    if code in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+    if code in DISK_FULL:
         advice = "The disk is full or a quota is reached: free some space or write elsewhere."
     elif reason.startswith("NetCDF"):
         # HDF5 does not pass on why a write failed.

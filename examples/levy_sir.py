@@ -1,11 +1,10 @@
 """Mehdaoui's SIR model on (0, 6): without noise, with Gaussian noise and with Levy jumps."""
 
-import argparse
 from collections.abc import Iterator
-from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
+from _pictures import draw
 from matplotlib.figure import Figure
 
 import epifem as ef
@@ -94,19 +93,5 @@ def figures(quick: bool) -> Iterator[tuple[str, Figure]]:
     yield "decay", decay(200 if quick else 4000, dt)
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument(
-        "-o", "--output", type=Path, default=Path("out/levy_sir"), help="folder for the pictures"
-    )
-    parser.add_argument("--quick", action="store_true", help="fewer paths, longer steps")
-    arguments = parser.parse_args()
-    arguments.output.mkdir(parents=True, exist_ok=True)
-    plt.rcParams.update({"axes.spines.top": False, "axes.spines.right": False, "legend.frameon": False})
-    for name, figure in figures(arguments.quick):
-        figure.savefig(arguments.output / f"{name}.png", dpi=130)
-        print("Wrote", arguments.output / f"{name}.png")
-
-
 if __name__ == "__main__":
-    main()
+    draw(figures, "levy_sir", __doc__, quick="fewer paths, longer steps")

@@ -1,12 +1,11 @@
 """Seasonal malaria after Kouame and N'Zi: the limit cycle, and counting processes that approach it."""
 
-import argparse
 from collections.abc import Iterator
-from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
 import xarray as xr
+from _pictures import draw
 from matplotlib.figure import Figure
 
 import epifem as ef
@@ -83,19 +82,5 @@ def figures(quick: bool) -> Iterator[tuple[str, Figure]]:
     yield "cycle", cycle(limit, counted)
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument(
-        "-o", "--output", type=Path, default=Path("out/malaria"), help="folder for the pictures"
-    )
-    parser.add_argument("--quick", action="store_true", help="fewer paths and years")
-    arguments = parser.parse_args()
-    arguments.output.mkdir(parents=True, exist_ok=True)
-    plt.rcParams.update({"axes.spines.top": False, "axes.spines.right": False, "legend.frameon": False})
-    for name, figure in figures(arguments.quick):
-        figure.savefig(arguments.output / f"{name}.png", dpi=130)
-        print("Wrote", arguments.output / f"{name}.png")
-
-
 if __name__ == "__main__":
-    main()
+    draw(figures, "malaria", __doc__, quick="fewer paths and years")

@@ -1,11 +1,10 @@
 """Mpox in humans and rodents: 80 paths with their Hawkes jumps, and the heat maps of the paper's R0."""
 
-import argparse
 from collections.abc import Iterator
-from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
+from _pictures import draw
 from matplotlib.figure import Figure
 
 import epifem as ef
@@ -94,17 +93,5 @@ def figures(quick: bool) -> Iterator[tuple[str, Figure]]:
     yield "r0_controls", heat_maps(panels)
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("-o", "--output", type=Path, default=Path("out/mpox"), help="folder for the pictures")
-    parser.add_argument("--quick", action="store_true", help="a shorter run")
-    arguments = parser.parse_args()
-    arguments.output.mkdir(parents=True, exist_ok=True)
-    plt.rcParams.update({"axes.spines.top": False, "axes.spines.right": False, "legend.frameon": False})
-    for name, figure in figures(arguments.quick):
-        figure.savefig(arguments.output / f"{name}.png", dpi=130)
-        print("Wrote", arguments.output / f"{name}.png")
-
-
 if __name__ == "__main__":
-    main()
+    draw(figures, "mpox", __doc__, quick="a shorter run")

@@ -1,11 +1,10 @@
 """The SI model of Nguyen, Nguyen and Yin on (0, 1): extinction and permanence under Q-Wiener noise."""
 
-import argparse
 from collections.abc import Iterator
-from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
+from _pictures import draw
 from matplotlib.figure import Figure
 
 import epifem as ef
@@ -73,19 +72,5 @@ def figures(quick: bool) -> Iterator[tuple[str, Figure]]:
     yield "threshold", threshold(4, 4) if quick else threshold(15, 64)
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument(
-        "-o", "--output", type=Path, default=Path("out/spde_si"), help="folder for the pictures"
-    )
-    parser.add_argument("--quick", action="store_true", help="fewer points and paths")
-    arguments = parser.parse_args()
-    arguments.output.mkdir(parents=True, exist_ok=True)
-    plt.rcParams.update({"axes.spines.top": False, "axes.spines.right": False, "legend.frameon": False})
-    for name, figure in figures(arguments.quick):
-        figure.savefig(arguments.output / f"{name}.png", dpi=130)
-        print("Wrote", arguments.output / f"{name}.png")
-
-
 if __name__ == "__main__":
-    main()
+    draw(figures, "spde_si", __doc__, quick="fewer points and paths")

@@ -13,7 +13,7 @@ EXAMPLES = Path(__file__).parents[1] / "examples"
 pytestmark = pytest.mark.slow
 
 
-@pytest.mark.parametrize("name", sorted(path.name for path in EXAMPLES.glob("*.py")))
+@pytest.mark.parametrize("name", sorted(path.name for path in EXAMPLES.glob("[!_]*.py")))
 def test_scripts_draw_their_pictures(name, tmp_path, request):
     folder = [request.getfixturevalue("data") / "lombardy"] if name == "fit_provinces.py" else []
     command = [sys.executable, EXAMPLES / name, *folder, "--quick", "-o", tmp_path]

@@ -8,7 +8,6 @@ import numpy as np
 from epifem.domain.domain import Domain
 from epifem.domain.regions import find_regions
 from epifem.errors import EpifemError, suggest
-from epifem.expressions import evaluate
 from epifem.expressions.tree import parts
 from epifem.model.checks import is_number
 from epifem.model.model import Model
@@ -90,8 +89,7 @@ class Dials:
 
     def _density(self, compartment: str) -> np.ndarray:
         expr = self.problem.initial[self.model.compartments.index(compartment)]
-        values = evaluate(expr, self.problem.binder.inputs.at(0.0))
-        return np.broadcast_to(values, (len(self.domain.weights), 1))[:, 0]
+        return self.problem.binder.inputs.at_start(expr, len(self.domain.weights))
 
     def _shape(self, compartment: str, size: Any) -> np.ndarray:
         """The initial density scaled to a total of 1: in all, or in each region if `size` is by region."""

@@ -71,8 +71,8 @@ def fit(
         raise EpifemError(f"Unknown likelihood {likelihood!r}. {suggest(likelihood, NAMES)}")
     if not isinstance(cases, Cases):
         raise EpifemError('Describe the table of cases, as in Cases(table, "date", "cases", "incidence").')
-    settings = replace(
-        Settings(1.0, dt, None, paths, seed, 0, scheme, threads), start_date=start_date, tolerance=tolerance
+    settings = Settings(
+        1.0, dt, None, paths, seed, 0, scheme, threads, start_date=start_date, tolerance=tolerance
     )
     dials = Dials(without_counting(model, "fit"), domain, initial, settings)
     if not is_random(dials.problem):

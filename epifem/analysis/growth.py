@@ -70,19 +70,10 @@ def growth_rate(
     the finite run. Without `t_end`, the run is doubled until the rate has settled.
     """
     require_level(level)
+    end = 1.0 if t_end is None else t_end
     settings = Settings(
-        1.0 if t_end is None else t_end,
-        dt,
-        None,
-        paths,
-        seed,
-        0,
-        "second_order",
-        threads,
-        "float64",
-        start_date,
+        end, dt, None, paths, seed, 0, "second_order", threads, start_date=start_date, tolerance=tolerance
     )
-    settings = replace(settings, tolerance=tolerance)
     rare = Rare(model, domain, initial, infected, settings)
     if any(isinstance(noise, Demographic) for noise in model.noise):
         raise EpifemError(

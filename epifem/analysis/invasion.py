@@ -35,10 +35,9 @@ class Invasion:
         names = run.system.compartments
         self.infected = [names.index(name) for name in rare.infected]
         self.others = [names.index(name) for name in rare.roles.susceptible]
+        run.listed_paths = 0
         self.batches = [run.batch(paths) for paths in run.batches()]
         for batch in self.batches:
-            for draw in batch.draws:
-                draw.recorded_lanes = 0
             batch.begin()
             batch.state[self.infected] = people[run.system.order, None]
             self.rescale(batch)

@@ -80,8 +80,8 @@ def optimize(
     paths: under noise, how many the search averages.
     """
     require_level(level)
-    settings = replace(
-        Settings(t_end, dt, None, paths, seed, 0, scheme, threads, "float64", start_date), tolerance=tolerance
+    settings = Settings(
+        t_end, dt, None, paths, seed, 0, scheme, threads, start_date=start_date, tolerance=tolerance
     )
     settings = replace(settings, save_every=settings.t_end)
     dials = Dials(model, domain, initial, settings)

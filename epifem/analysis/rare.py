@@ -9,7 +9,7 @@ import numpy as np
 from epifem.domain.domain import Domain
 from epifem.engine.system import Transition
 from epifem.errors import EpifemError, suggest
-from epifem.expressions import ZERO, Expr, derivative, evaluate, number, substitute, symbol, total
+from epifem.expressions import ZERO, Expr, derivative, number, substitute, symbol, total
 from epifem.expressions.tree import COMPARISONS, rewrite
 from epifem.model.checks import name_tuple
 from epifem.model.model import Model
@@ -84,10 +84,9 @@ class Rare:
 
     def start(self) -> dict[str, np.ndarray]:
         """The other compartments at time 0, with the infected handed back to where they came from."""
-        problem, values = self.problem, self.inputs.at(0.0)
-        shape = (len(problem.domain.weights), 1)
+        problem, nodes = self.problem, len(self.problem.domain.weights)
         given = {
-            name: np.broadcast_to(evaluate(expr, values), shape)[:, 0]
+            name: self.inputs.at_start(expr, nodes)
             for name, expr in zip(problem.model.compartments, problem.initial, strict=True)
         }
         state = {name: given[name].copy() for name in self.others}
@@ -95,7 +94,7 @@ class Rare:
             origins = self._origins(name)
             present = sum(given[origin] for origin in origins)
             for origin in origins:
-                share = np.full(shape[0], float(origin == origins[0]))
+                share = np.full(nodes, float(origin == origins[0]))
                 state[origin] += given[name] * np.divide(given[origin], present, out=share, where=present > 0)
         return state
 

@@ -2,7 +2,6 @@
 
 import itertools
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -48,8 +47,9 @@ def sweep(
     `by_region`, region. Besides parameters, the names may be "diffusion", "diffusion.I" and "initial.I".
     Path k has the same random numbers in every case. The other arguments are those of `simulate`.
     """
-    settings = Settings(t_end, dt, save_every, paths, seed, 0, scheme, threads, dtype, start_date)
-    settings = replace(settings, tolerance=tolerance)
+    settings = Settings(
+        t_end, dt, save_every, paths, seed, 0, scheme, threads, dtype, start_date, tolerance=tolerance
+    )
     dials = Dials(model, domain, initial, settings)
     cases, sizes, coords = _cases(parameters, dials)
     if by_region and not domain.regions:

@@ -17,7 +17,7 @@ from epifem.cli.scenarios import (
     scenario_argument,
     scheduler_option,
 )
-from epifem.cli.terminal import progress
+from epifem.cli.terminal import number_or_text, progress
 from epifem.errors import EpifemError
 
 if TYPE_CHECKING:
@@ -150,11 +150,10 @@ def fit(
     """
     import pandas as pd
 
-    from epifem.cli.plot import time_or_date
     from epifem.model.calendar import as_moment
 
     scenario = open_scenario(file, example)
-    until = None if predict is None else as_moment(time_or_date(predict), "--predict")
+    until = None if predict is None else as_moment(number_or_text(predict), "--predict")
     parameters, cases, picture = _files(
         scenario, output, force, "fit_parameters.csv", "fit_cases.csv", "fit.png"
     )

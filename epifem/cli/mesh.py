@@ -5,6 +5,7 @@ from typing import Any
 
 import click
 
+from epifem.cli.terminal import number_or_text
 from epifem.errors import EpifemError
 
 _SOLIDS = (".stl", ".step", ".stp")
@@ -38,10 +39,10 @@ def mesh(
     if source.suffix.lower() in _SOLIDS:
         for name in filter(options.get, options):
             raise EpifemError(f"--{name} is for boundaries, and {source.name} is a solid. Leave it out.")
-        domain = Domain.from_solid(source, _size(size), nodes)
+        domain = Domain.from_solid(source, number_or_text(size), nodes)
     else:
         options.update(where=_filter(options["where"]), refine=_people(options["refine"]))
-        domain = Domain.from_boundary(source, _size(size), nodes, **options)
+        domain = Domain.from_boundary(source, number_or_text(size), nodes, **options)
     quality = domain.quality()
     lines = {
         "Nodes": f"{quality.nodes:,}",
@@ -59,13 +60,6 @@ def mesh(
         lines["Saved"] = str(domain.save(output))
     for title, text in lines.items():
         click.echo(f"{title:18}{text}")
-
-
-def _size(text: str | None) -> Any:
-    try:
-        return None if text is None else float(text)
-    except ValueError:
-        return text
 
 
 def _filter(conditions: tuple[str, ...]) -> dict[str, Any]:

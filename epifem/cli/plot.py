@@ -7,6 +7,7 @@ from typing import Any
 import click
 
 from epifem.cli.scenarios import open_result
+from epifem.cli.terminal import number_or_text
 
 _PICTURES = ("overview", "curves", "regions", "map", "spacetime", "slices", "animation")
 
@@ -33,7 +34,7 @@ def plot(result: Path, picture: str, output: Path | None, **options: Any) -> Non
     """Draw a picture of a result (a run's folder, or its result.nc)."""
     draw = getattr(open_result(result).plot, picture)
     takes = inspect.signature(draw).parameters
-    options["time"] = tuple(map(time_or_date, options["time"]))
+    options["time"] = tuple(map(number_or_text, options["time"]))
     arguments = {}
     for option, value in options.items():
         if not value:
@@ -50,10 +51,3 @@ def plot(result: Path, picture: str, output: Path | None, **options: Any) -> Non
     output = output or folder / f"{picture}.{'gif' if picture == 'animation' else 'png'}"
     draw(path=output, **arguments)
     click.echo(output)
-
-
-def time_or_date(text: str) -> float | str:
-    try:
-        return float(text)
-    except ValueError:
-        return text

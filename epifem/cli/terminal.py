@@ -25,6 +25,14 @@ def note(text: object) -> None:
     warnings.warn(str(text), EpifemWarning, stacklevel=2)
 
 
+def number_or_text(text: str | None) -> Any:
+    """An option that is a number, or else a date or a formula."""
+    try:
+        return None if text is None else float(text)
+    except ValueError:
+        return text
+
+
 def stop(text: str, status: int) -> NoReturn:
     say(text)
     raise click.exceptions.Exit(status)

@@ -54,6 +54,10 @@ class Inputs:
             TIME.value: time,
         }
 
+    def at_start(self, expr: Expr, nodes: int) -> np.ndarray:
+        """A state-free expression at each node, at time 0 on the first path."""
+        return np.broadcast_to(evaluate(expr, self.at(0.0)), (nodes, 1))[:, 0]
+
 
 class Coefficient:
     """A state-free expression, as a function over the nodes of a few numbers that change with time or path.

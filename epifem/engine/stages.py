@@ -91,16 +91,13 @@ class _Running:
         check = self.stage.program.checks[failed]
         worst = int(np.argmin(np.where(np.isfinite(self.fault), self.fault, -np.inf)))
         node, lane = divmod(offset + worst, self.batch.work.shape[2])
-        value = self.fault[worst]
-        problem = (
-            f"negative ({value:.3g})"
-            if np.isfinite(value)
-            else "infinite"
-            if np.isinf(value)
-            else "not a number"
-        )
         where = self.batch.locate(time, min(node, self.nodes - 1), lane)
-        return EpifemError(f"{check.subject} is {problem} {where}. {check.remedy}")
+        return EpifemError(f"{check.subject} is {describe_fault(self.fault[worst])} {where}. {check.remedy}")
+
+
+def describe_fault(value: float) -> str:
+    """What is wrong with a value that should be finite, and zero or more."""
+    return "not a number" if np.isnan(value) else "infinite" if np.isinf(value) else f"negative ({value:.3g})"
 
 
 class Convolve(Stage):

@@ -35,10 +35,10 @@ def bind_diffusivities(binder: Binder) -> dict[str, tuple[Expr, ...]]:
             binder.changed(binder.coefficient(value, what, pick=pick), names, pick) for pick in picks
         )
         if not tensor:
-            start = np.broadcast_to(evaluate(entries[0], inputs.at(0.0)), (len(binder.domain.weights), 1))
+            start = inputs.at_start(entries[0], len(binder.domain.weights))
             for node in np.flatnonzero(start < 0)[:1]:
                 raise EpifemError(
-                    f"The diffusivity of {name!r} is negative ({start[node, 0]:.3g}) at "
+                    f"The diffusivity of {name!r} is negative ({start[node]:.3g}) at "
                     f"{describe_node(binder.domain, node)}. Make it zero or more."
                 )
         if dim and not all(

@@ -56,8 +56,7 @@ def _pace_of_aggregation(system: System) -> float:
     """Aggregation takes its own substeps, so the step need only resolve its interplay with other terms."""
     if not system.aggregation or not (system.diffusion or system.transitions):
         return 0.0
-    values = system.inputs.at(0.0)
-    start = [np.broadcast_to(evaluate(expr, values), (system.nodes, 1)) for expr in system.initial]
+    start = [system.inputs.at_start(expr, system.nodes)[:, None] for expr in system.initial]
     return system.aggregation.compression_rate(np.array(start)) / 4
 
 
@@ -92,10 +91,7 @@ class _Pilot:
         nodal = dict(inputs.nodal)
         if system.contact is not None:
             nodal |= self.make_contact_local()
-        start = [
-            np.broadcast_to(evaluate(expr, inputs.at(0.0)), (system.nodes, 1))[:, 0]
-            for expr in system.initial
-        ]
+        start = [inputs.at_start(expr, system.nodes) for expr in system.initial]
         paths = _extremes([*inputs.varied.values()])
         chains = [source for source in system.noise if isinstance(source, Chain)]
         regimes = range(max([1, *(len(chain.cumulative) for chain in chains)]))

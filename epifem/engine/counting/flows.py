@@ -20,7 +20,7 @@ from epifem.engine.counting.rates import Rates
 from epifem.engine.counting.slices import Slicer
 from epifem.engine.jit import jit
 from epifem.engine.noise.streams import child
-from epifem.engine.stages import Stage
+from epifem.engine.stages import Stage, describe_fault
 from epifem.engine.system import amount_row
 from epifem.errors import EpifemError
 from epifem.expressions import evaluate
@@ -107,10 +107,7 @@ class _Firing:
                 f"The flows are so fast {where} that Demographic noise needs over {MOST_LEAPS:,} leaps for "
                 "one step. Check the rates and their unit of time, or lower dt."
             )
-        rate = self.node.rates[outcome] / self.node.values[0]
-        problem = (
-            "not a number" if np.isnan(rate) else "infinite" if np.isinf(rate) else f"negative ({rate:.3g})"
-        )
+        problem = describe_fault(self.node.rates[outcome] / self.node.values[0])
         return EpifemError(
             f"The rate of the flow {self.batch.system.transitions[outcome].name!r} is {problem} {where}. "
             "A rate must be finite, and zero or more, for any whole number of individuals: check its formula "

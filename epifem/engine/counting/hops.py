@@ -12,8 +12,7 @@ from epifem.engine.counting.conductances import TOLERATED
 from epifem.engine.counting.draws import binomial, following
 from epifem.engine.counting.keys import Keys
 from epifem.engine.counting.walks import Table, Walk
-from epifem.engine.diffuse import checked_diffusivity
-from epifem.engine.inputs import Coefficient
+from epifem.engine.diffusivity import Diffusivity, LaneGroups
 from epifem.engine.jit import jit
 from epifem.engine.noise.streams import child, children, uniform
 from epifem.engine.stages import Stage
@@ -37,20 +36,16 @@ class Hop(Stage):
         self.diffusion, self.lock, self.warned = system.diffusion, threading.Lock(), False
         self.walks: dict[tuple[bytes, float], Any] = {}
         self.positions = system.in_domain_order(np.arange(system.nodes))
-        self.coefficients, self.units = {}, {}
+        self.diffusivities = [Diffusivity(system, name) for name in self.diffusion.diffusivities]
+        self.units = {}
         for name, entries in self.diffusion.diffusivities.items():
-            self.coefficients[name] = [Coefficient(entry, system.inputs) for entry in entries]
             # The usual step is made a whole rung of the walk, unless that would tie one path to another.
             usual = max(float(np.abs(evaluate(entry, system.inputs.at(0.0))).max()) for entry in entries)
             varied = any(entry.names & system.inputs.varied.keys() for entry in entries)
             self.units[name] = usual * engine.grid.dt if 0 < usual < np.inf and not varied else 1.0
 
-    def journey(self, name: str, numbers: np.ndarray, length: float, time: float) -> list[tuple]:
+    def journey(self, name: str, diffusivity: np.ndarray, length: float) -> list[tuple]:
         """The legs of one step. Diffusivities that differ only by a factor share one walk."""
-        coefficients = self.coefficients[name]
-        ends = np.cumsum([len(each.numbers) for each in coefficients])
-        entries = [each(own) for each, own in zip(coefficients, np.split(numbers, ends[:-1]), strict=True)]
-        diffusivity = checked_diffusivity(self.system, name, entries, time)
         if not (scale := float(np.abs(diffusivity).max())):
             return []
         fractions, exponents = np.frexp(diffusivity / scale)
@@ -73,50 +68,24 @@ class Hop(Stage):
         return legs
 
     def start(self, batch: Batch) -> Step:
-        hoppers = [_Hopper(self, name, batch) for name in self.coefficients]
+        hoppers = [
+            (
+                batch.row(each.name),
+                Keys(batch, f"hops of {each.name}"),
+                LaneGroups(each, batch.count, self.journey),
+            )
+            for each in self.diffusivities
+        ]
 
         def step(block: Block, k: int) -> None:
-            for hopper in hoppers:
-                hopper.step(block, k)
+            for row, keys, groups in hoppers:
+                now = keys.now()
+                for legs, lanes in groups.at(block, k):
+                    for turn, leg in enumerate(legs):
+                        own = children(now[lanes], np.full(len(lanes), turn))
+                        _hop(row, batch.system.weights, self.positions, lanes, own, *leg)
 
         return step
-
-
-class _Hopper:
-    """One compartment of one batch. Its lanes may differ in diffusivity, in a sweep or under Switching."""
-
-    def __init__(self, stage: Hop, name: str, batch: Batch) -> None:
-        self.stage, self.name, self.batch = stage, name, batch
-        self.keys = Keys(batch, f"hops of {name}")
-        self.block: Block | None = None
-        self.known: tuple[bytes, float] | None = None
-        self.journeys: dict[tuple[bytes, float], list[tuple]] = {}
-
-    def step(self, block: Block, k: int) -> None:
-        stage, batch = self.stage, self.batch
-        if block is not self.block:
-            self.block = block
-            self.numbers = block.table(
-                [part for each in stage.coefficients[self.name] for part in each.numbers]
-            )
-        if self.known != (known := (self.numbers[k].tobytes(), block.lengths[k])):
-            self.known = known
-            self.regroup(self.numbers[k].T[: batch.count], float(block.lengths[k]), block.edges[k])
-        keys, row = self.keys.now(), batch.row(self.name)
-        for legs, lanes in self.groups:
-            for turn, leg in enumerate(legs):
-                own = children(keys[lanes], np.full(len(lanes), turn))
-                _hop(row, batch.system.weights, stage.positions, lanes, own, *leg)
-
-    def regroup(self, numbers: np.ndarray, length: float, time: float) -> None:
-        lanes_of: dict[tuple[bytes, float], list[int]] = {}
-        for lane, own in enumerate(numbers):
-            lanes_of.setdefault((own.tobytes(), length), []).append(lane)
-        self.journeys = {
-            key: self.journeys.get(key) or self.stage.journey(self.name, numbers[lanes[0]], length, time)
-            for key, lanes in lanes_of.items()
-        }
-        self.groups = [(self.journeys[key], np.array(lanes)) for key, lanes in lanes_of.items()]
 
 
 @jit(_nrt=False)

@@ -10,9 +10,7 @@ from epifem.engine.counting.changes import Gather
 from epifem.engine.counting.flows import Fire
 from epifem.engine.counting.kicks import noise_stages
 from epifem.engine.inputs import STEP
-from epifem.engine.program import Program
-from epifem.engine.schemes import patankar
-from epifem.engine.schemes.common import convolutions, current_state
+from epifem.engine.schemes.splitting import midpoint_convolutions
 from epifem.engine.stages import Stage
 from epifem.engine.system import System
 from epifem.errors import EpifemError
@@ -36,8 +34,6 @@ def counting_stages(system: System, scheme: str, dtype: np.dtype) -> list[Stage]
             "from one more, and would count no faster."
         )
     stages = noise_stages(system, dtype)
-    if stages and system.contact:
-        stages = convolutions(Program(system.inputs, dtype), system, current_state(system)) + stages
     movement: list[Stage] = []
     if system.diffusion:
         from epifem.engine.counting.hops import Hop  # brings SciPy's solvers
@@ -55,16 +51,9 @@ def counting_stages(system: System, scheme: str, dtype: np.dtype) -> list[Stage]
 
 
 def _flows(system: System, dtype: np.dtype, begin: float, end: float) -> list[Stage]:
-    """Convolutions are held at the values expected half way, which keeps the mean of second order."""
     if not system.transitions:
         return []
-    stages = []
-    if system.contact:
-        state, predictor = current_state(system), Program(system.inputs, dtype)
-        middle, _ = patankar.first_order(predictor, system, state, (end - begin) / 2 * STEP)
-        stages += convolutions(Program(system.inputs, dtype), system, state)
-        stages += convolutions(predictor, system, middle)
-    return [*stages, Fire(begin, end)]
+    return [*midpoint_convolutions(system, dtype, (end - begin) * STEP), Fire(begin, end)]
 
 
 class _FillSpareLanes(Stage):

@@ -48,10 +48,10 @@ def _local(system: System, dtype: np.dtype, length: Expr, *, noisy: bool) -> lis
     if noisy:
         state, amounts = remaining_noise(program, system, state, amounts)
     state |= {name: state[name] * half for name, half in halves.items()}
-    return [*_midpoint_convolutions(system, dtype, length), finish(program, state, amounts)]
+    return [*midpoint_convolutions(system, dtype, length), finish(program, state, amounts)]
 
 
-def _midpoint_convolutions(system: System, dtype: np.dtype, length: Expr) -> list[Stage]:
+def midpoint_convolutions(system: System, dtype: np.dtype, length: Expr) -> list[Stage]:
     """Convolutions held at their predicted mid-step values keep the local step second order."""
     if system.contact is None:
         return []

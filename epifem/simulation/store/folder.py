@@ -1,6 +1,5 @@
 """A run's folder: who may use it, what it holds, and how a checkpoint becomes result.nc."""
 
-import errno
 import json
 import os
 import re
@@ -16,7 +15,7 @@ import numpy as np
 
 from epifem._version import __version__
 from epifem.errors import EpifemError, warn
-from epifem.files import PathLike, require_space
+from epifem.files import DISK_FULL, PathLike, require_space
 from epifem.results.netcdf import CHECKPOINT, FILE_NAME, read_run, write_result
 from epifem.results.outputs import OUTPUTS
 from epifem.results.result import Result, load
@@ -217,7 +216,7 @@ class Folder:
         try:
             yield
         except OSError as error:
-            full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+            full = error.errno in DISK_FULL
             if not full and not str(error.filename).startswith(str(self.path)):
                 raise
             advice = "The disk is full or a quota is reached: free some space" if full else "Check the folder"
