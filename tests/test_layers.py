@@ -7,9 +7,12 @@ PACKAGE = Path(__file__).parents[1] / "epifem"
 # From the bottom. Those that share a layer may not import each other.
 LAYERS = [
     {"errors", "_version"},
-    {"expressions", "files"},
-    {"geo"},
+    {"expressions", "files", "checks"},
+    {"dates"},
+    {"readers"},
+    {"meshing"},
     {"domain"},
+    {"data"},
     {"model"},
     {"models"},
     {"engine", "results"},
@@ -48,7 +51,7 @@ def links():
 
 def test_imports_run_down():
     found = list(links())
-    assert ("simulation/problem.py", "simulation", "engine") in found
+    assert ("simulation/binding/problem.py", "simulation", "engine") in found
     assert [link for link in found if LEVEL[link[2]] >= LEVEL[link[1]]] == []
 
 

@@ -8,10 +8,10 @@ import inspect
 from pathlib import Path
 
 import epifem as ef
-from epifem.analysis.fitted import Fit
-from epifem.analysis.growth import Growth
-from epifem.analysis.optimize import Control
-from epifem.analysis.r0 import R0
+from epifem.analysis.control.optimize import Control
+from epifem.analysis.fitting.fitted import Fit
+from epifem.analysis.reproduction.growth import Growth
+from epifem.analysis.reproduction.r0 import R0
 from epifem.cli import main
 from epifem.results.plots import Plots
 from epifem.scenario.document import Document

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 from scipy.special import stdtrit
 
+from epifem.checks import is_number
 from epifem.errors import EpifemError
-from epifem.model.checks import is_number
-from epifem.simulation.problem import Problem
+from epifem.simulation.binding.problem import Problem
 
 
 def require_level(level: Any) -> None:

@@ -8,12 +8,12 @@ import numpy as np
 import xarray as xr
 
 from epifem._version import __version__
-from epifem.analysis.dials import Dials
-from epifem.analysis.trials import Trials, portion
+from epifem.analysis.parameter_batch import ParameterBatch, portion
+from epifem.analysis.parameters import Parameters
+from epifem.checks import is_number, require_number
+from epifem.dates import dates
 from epifem.domain.domain import Domain
 from epifem.errors import EpifemError
-from epifem.model.calendar import dates
-from epifem.model.checks import is_number, require_number
 from epifem.model.model import Model
 from epifem.results.summary import outcomes
 from epifem.simulation.estimate import require_memory, result_needs
@@ -50,16 +50,18 @@ def sweep(
     settings = Settings(
         t_end, dt, save_every, paths, seed, 0, scheme, threads, dtype, start_date, tolerance=tolerance
     )
-    dials = Dials(model, domain, initial, settings)
-    cases, sizes, coords = _cases(parameters, dials)
+    parameter_set = Parameters(model, domain, initial, settings)
+    cases, sizes, coords = _cases(parameters, parameter_set)
     if by_region and not domain.regions:
         raise EpifemError("The domain has no regions. Leave out by_region, or make the domain with regions.")
     count = int(np.prod(list(sizes.values())))
-    require_memory({why: 3 * count * size for why, size in result_needs(dials.problem, stored=True).items()})
+    require_memory(
+        {why: 3 * count * size for why, size in result_needs(parameter_set.problem, stored=True).items()}
+    )
 
     listed = list(cases)
     numeric = [name for name in listed[0] if all(is_number(case[name]) for case in listed)]
-    symbols = dict(zip(numeric, dials.fresh(len(numeric)), strict=True))
+    symbols = dict(zip(numeric, parameter_set.fresh(len(numeric)), strict=True))
     groups: dict[tuple[int, ...], list[int]] = {}
     for row, case in enumerate(listed):
         groups.setdefault(tuple(id(case[name]) for name in case if name not in numeric), []).append(row)
@@ -68,34 +70,36 @@ def sweep(
     with reporting(progress, "Sweeping") as report:
         for rows in groups.values():
             first = listed[rows[0]]
-            lifted = dials.set({**first, **symbols}, {symbols[name]: first[name] for name in numeric})
-            trials = Trials(lifted[0], domain, lifted[1], settings, list(symbols.values()), client)
+            lifted = parameter_set.set({**first, **symbols}, {symbols[name]: first[name] for name in numeric})
+            batch = ParameterBatch(lifted[0], domain, lifted[1], settings, list(symbols.values()), client)
             sets = np.array([[listed[row][name] for name in numeric] for row in rows], float)
-            sums = trials.run(sets, portion(report, len(found), len(rows), count))
+            sums = batch.run(sets, portion(report, len(found), len(rows), count))
             found |= dict(zip(rows, sums[..., :-1] if by_region else sums[..., -1], strict=True))
-            steps.append(trials.dt)
+            steps.append(batch.dt)
 
     values = np.moveaxis(np.array([found[row] for row in range(count)]), 3, 0)
     dims = (*sizes, "path", "time", *(["region"] if by_region else []))
-    coords |= {"path": np.arange(settings.paths), "time": trials.times}
+    coords |= {"path": np.arange(settings.paths), "time": batch.times}
     if by_region:
         coords["region"] = np.array(domain.regions, object)
     if settings.start_date is not None:
-        coords["date"] = ("time", dates(settings.start_date, trials.times))
+        coords["date"] = ("time", dates(settings.start_date, batch.times))
     shaped = (each.reshape(*sizes.values(), *each.shape[1:]) for each in values)
     attrs = {"seed": str(settings.seed), "dt": min(steps), "epifem_version": __version__}
     totals = xr.Dataset(
-        {name: (dims, each) for name, each in zip(trials.variables, shaped, strict=True)}, coords, attrs
+        {name: (dims, each) for name, each in zip(batch.variables, shaped, strict=True)}, coords, attrs
     )
     return totals.assign(
         {name: each for name, each in outcomes(model, totals).items() if name not in totals.variables}
     )
 
 
-def _cases(parameters: Any, dials: Dials) -> tuple[Iterable[dict[str, Any]], dict[str, int], dict[str, Any]]:
+def _cases(
+    parameters: Any, parameter_set: Parameters
+) -> tuple[Iterable[dict[str, Any]], dict[str, int], dict[str, Any]]:
     """The cases in order, the sizes of their dimensions, and the coordinates."""
     if isinstance(parameters, Mapping) and parameters:
-        axes = {name: _values(name, values, dials) for name, values in parameters.items()}
+        axes = {name: _values(name, values, parameter_set) for name, values in parameters.items()}
         cases = (dict(zip(axes, each, strict=True)) for each in itertools.product(*axes.values()))
         return (
             cases,
@@ -116,16 +120,18 @@ def _cases(parameters: Any, dials: Dials) -> tuple[Iterable[dict[str, Any]], dic
                 f"Case {row} of the sweep sets {list(case)}, but case 0 sets {list(parameters[0])}. Give "
                 "each the same names."
             )
-    columns = {name: _values(name, [case[name] for case in parameters], dials) for name in parameters[0]}
+    columns = {
+        name: _values(name, [case[name] for case in parameters], parameter_set) for name in parameters[0]
+    }
     coords = {"case": np.arange(len(parameters))} | {
         name: ("case", _labels(each)) for name, each in columns.items()
     }
     return ({name: case[name] for name in columns} for case in parameters), {"case": len(parameters)}, coords
 
 
-def _values(name: str, values: Any, dials: Dials) -> list[Any]:
-    dials.require(name)
-    if name in (*dials.model.flows, "path", "time", "region", "date", "case"):
+def _values(name: str, values: Any, parameter_set: Parameters) -> list[Any]:
+    parameter_set.require(name)
+    if name in (*parameter_set.model.flows, "path", "time", "region", "date", "case"):
         raise EpifemError(
             f"The result of a sweep has another variable called {name!r}. Rename the parameter."
         )

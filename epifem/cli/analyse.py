@@ -150,7 +150,7 @@ def fit(
     """
     import pandas as pd
 
-    from epifem.model.calendar import as_moment
+    from epifem.dates import as_moment
 
     scenario = open_scenario(file, example)
     until = None if predict is None else as_moment(number_or_text(predict), "--predict")

@@ -73,7 +73,7 @@ def _filter(conditions: tuple[str, ...]) -> dict[str, Any]:
 
 
 def _people(text: str | None) -> Any:
-    from epifem.model.spatial import Points, Raster
+    from epifem.data.spatial import Points, Raster
 
     if text is None:
         return None

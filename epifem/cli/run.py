@@ -52,7 +52,7 @@ def run(
     settings = {**scenario.settings("run"), **changes}
     folder = output or Path("out", scenario.path.stem)
 
-    from epifem.results.outputs import write_outputs
+    from epifem.results.export.outputs import write_outputs
     from epifem.simulation.simulate import simulate
     from epifem.simulation.store.folder import locked, refuse_foreign_outputs
 

@@ -22,7 +22,7 @@ from epifem.domain.simplices import CELL_NAMES, frozen
 from epifem.domain.values import Evaluator, as_numbers
 from epifem.errors import EpifemError, listing, plural, suggest
 from epifem.files import packaged_folder
-from epifem.geo.limits import check_nodes
+from epifem.meshing.limits import check_nodes
 
 if TYPE_CHECKING:
     import pyproj
@@ -36,8 +36,8 @@ class Domain:
     """
 
     def __init__(self, mesh: Any) -> None:
-        from epifem.domain.objects import from_object
-        from epifem.domain.repair import tidy
+        from epifem.domain.io.objects import from_object
+        from epifem.domain.io.repair import tidy
 
         if isinstance(mesh, str | os.PathLike):
             raise EpifemError(
@@ -104,7 +104,7 @@ class Domain:
     @classmethod
     def ball(cls, radius: float, size: float) -> Domain:
         """A ball centred on the origin, with edges of about `size`. Needs gmsh."""
-        from epifem.geo.solids import mesh_ball
+        from epifem.meshing.solids import mesh_ball
 
         return cls._of(Parts(*mesh_ball(*shapes.positive(radius=radius, size=size))))
 
@@ -127,7 +127,7 @@ class Domain:
         or "planar" for a plain 2D domain. `size` may vary in space, like any value. `refine` is a density,
         such as a Raster or Points of people, and makes the mesh finer where it is high.
         """
-        from epifem.geo.boundary import BoundaryMesh, mesh_boundary
+        from epifem.meshing.boundary import BoundaryMesh, mesh_boundary
 
         def of(mesh: BoundaryMesh) -> Domain:
             named = mesh.region_names, mesh.node_regions, mesh.region_codes
@@ -143,7 +143,7 @@ class Domain:
         cls, path: str | os.PathLike, size: float | None = None, nodes: int | None = None
     ) -> Domain:
         """Fill a closed STL surface or a STEP solid with tetrahedra: of edge `size`, or about `nodes`."""
-        from epifem.geo.solids import mesh_solid
+        from epifem.meshing.solids import mesh_solid
 
         return cls._of(Parts(*mesh_solid(path, size, nodes)))
 
@@ -165,13 +165,13 @@ class Domain:
         Cells are cut into simplices, duplicate nodes welded and unused ones dropped; `notes` lists what was
         done. Physical groups become regions and point data become fields.
         """
-        from epifem.domain.read import read
+        from epifem.domain.io.read import read
 
         return cls._of(read(path))
 
     def save(self, path: str | os.PathLike) -> Path:
         """Write the domain with its CRS, regions and fields to a .nc, .vtu, .vtk, .msh or .xdmf file."""
-        from epifem.domain.write import write
+        from epifem.domain.io.write import write
 
         return write(self, path)
 

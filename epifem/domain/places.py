@@ -45,7 +45,7 @@ def to_plane(domain: Domain, places: ArrayLike) -> np.ndarray:
     """Mesh coordinates (places x dim). A place that the projection cannot hold is not finite."""
     rows = _rows(domain, places)
     if domain._crs_wkt is not None and len(rows):
-        from epifem.geo.projection import project
+        from epifem.readers.projection import project
 
         rows[:, :2] = project(domain._crs_wkt, rows[:, :2])
     return rows
@@ -55,7 +55,7 @@ def to_places(domain: Domain, points: ArrayLike) -> np.ndarray:
     """The places (points x dim) at these mesh coordinates."""
     rows = _rows(domain, points)
     if domain._crs_wkt is not None and len(rows):
-        from epifem.geo.projection import unproject
+        from epifem.readers.projection import unproject
 
         rows[:, :2] = unproject(domain._crs_wkt, rows[:, :2])
     return rows

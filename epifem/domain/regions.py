@@ -10,7 +10,7 @@ from scipy import sparse
 
 from epifem.domain.simplices import measures
 from epifem.errors import EpifemError, suggest
-from epifem.geo.names import AMBIGUOUS, match_regions
+from epifem.readers.names import AMBIGUOUS, match_regions
 
 if TYPE_CHECKING:
     from epifem.domain.domain import Domain

@@ -4,9 +4,9 @@ from math import isfinite, pi, prod, sqrt
 
 import numpy as np
 
-from epifem.domain.split import split_solids
+from epifem.domain.io.split import split_solids
 from epifem.errors import EpifemError
-from epifem.geo.limits import check_nodes
+from epifem.meshing.limits import check_nodes
 
 # The height of an equilateral triangle of side 1.
 _ROW = sqrt(3) / 2

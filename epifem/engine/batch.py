@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from epifem.engine.block import Block
+from epifem.engine.compiler.simd import aligned_zeros, width
 from epifem.engine.engine import Engine
 from epifem.engine.pulses import apply_pulse
-from epifem.engine.simd import aligned_zeros, width
 from epifem.expressions import Expr, evaluate
 
 _BLOCK_STEPS = 256
@@ -39,7 +39,7 @@ class Batch:
         self.reported = self.work[: compartments + len(self.system.amounts), : self.system.nodes]
         self.state, self.amounts = self.reported[:compartments], self.reported[compartments:]
 
-        self.edge = 0
+        self.step = 0
         self.block: Block | None = None
         self.draws = [source.start(self) for source in self.system.noise]
         self.stages = [stage.start(self) for stage in engine.stages]
@@ -65,20 +65,20 @@ class Batch:
 
     def advance(self, edge: int) -> None:
         """Step until `edge` of the grid."""
-        while self.edge < edge:
+        while self.step < edge:
             block = self.current_block()
-            k = self.edge - block.steps.start
+            k = self.step - block.steps.start
             for draw in self.draws:
                 draw.step(block, k)
             for stage in self.stages:
                 stage(block, k)
-            self.edge += 1
+            self.step += 1
             self._intervene()
 
     def current_block(self) -> Block:
         """The block of the next step. After a restored `edge`, earlier blocks are drawn again on the way."""
         grid = self.engine.grid
-        while self.block is None or self.block.steps.stop <= min(self.edge, grid.steps - 1):
+        while self.block is None or self.block.steps.stop <= min(self.step, grid.steps - 1):
             start = 0 if self.block is None else self.block.steps.stop
             steps = range(start, min(start + self.block_steps, grid.steps))
             self.block = Block(grid, steps, self.engine.scheme.phase, self.system.inputs, self.paths)
@@ -88,15 +88,15 @@ class Batch:
 
     def evaluate(self, expr: Expr) -> np.ndarray:
         """An expression of the present state and time, as (nodes, lanes)."""
-        values = self.system.inputs.at(self.engine.grid.edges[self.edge], self.paths)
+        values = self.system.inputs.at(self.engine.grid.edges[self.step], self.paths)
         values |= zip(self.system.compartments, self.state, strict=True)
-        for name in expr.names & self.system.inputs.drawn.keys() if self.block else ():
-            values[name] = self.block.values[name][self.edge - 1 - self.block.steps.start]  # type: ignore[union-attr]
+        for name in expr.names & self.system.inputs.random.keys() if self.block else ():
+            values[name] = self.block.values[name][self.step - 1 - self.block.steps.start]  # type: ignore[union-attr]
         return np.broadcast_to(evaluate(expr, values), self.state.shape[1:])
 
     def locate(self, time: float, node: int, lane: int) -> str:
         return f"at t = {time:g}, {self.system.place(node)}, on path {self.paths[lane]}"
 
     def _intervene(self) -> None:
-        for pulse in self.engine.pulses.get(self.edge, ()):
+        for pulse in self.engine.pulses.get(self.step, ()):
             apply_pulse(self, pulse)

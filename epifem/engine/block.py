@@ -6,16 +6,16 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
-from epifem.engine.grid import Grid
+from epifem.engine.compiler.simd import aligned_zeros
 from epifem.engine.inputs import SPAN, STEP, TIME, Inputs
-from epifem.engine.simd import aligned_zeros
+from epifem.engine.time_grid import TimeGrid
 from epifem.expressions import Expr, evaluate
 
 
 class Block:
     """`values` broadcast to (steps, lanes). Coefficients are taken `phase` of the way through each step."""
 
-    def __init__(self, grid: Grid, steps: range, phase: float, inputs: Inputs, paths: np.ndarray) -> None:
+    def __init__(self, grid: TimeGrid, steps: range, phase: float, inputs: Inputs, paths: np.ndarray) -> None:
         self.steps, self.dt = steps, grid.dt
         self.shape = (len(steps), len(paths))
         self.edges = grid.edges[steps.start : steps.stop + 1]
@@ -25,8 +25,8 @@ class Block:
         self.times = self.edges[:-1] + phase * self.lengths
         self.values: dict[str, Any] = {
             **inputs.constants,
-            **{name: values[paths] for name, values in inputs.varied.items()},
-            **{name: clock(self.times)[:, None] for name, clock in inputs.clocks.items()},
+            **{name: values[paths] for name, values in inputs.swept.items()},
+            **{name: clock(self.times)[:, None] for name, clock in inputs.time_functions.items()},
             TIME.value: self.times[:, None],
             STEP.value: self.lengths[:, None],
             SPAN.value: self.spans[:, None],

@@ -3,11 +3,11 @@
 import numpy as np
 from numpy.typing import DTypeLike
 
-from epifem.engine.grid import Grid
+from epifem.engine.compiler.simd import width
 from epifem.engine.schemes import SCHEMES
-from epifem.engine.simd import width
 from epifem.engine.stages import Local
 from epifem.engine.system import Pulse, System, amount_row
+from epifem.engine.time_grid import TimeGrid
 
 _BATCH_VALUES = 1 << 14  # on small meshes, enough lanes that a step outweighs Python's overhead
 _LARGE_MESH = 400_000
@@ -33,7 +33,7 @@ class Engine:
     def __init__(
         self,
         system: System,
-        grid: Grid,
+        grid: TimeGrid,
         scheme: str,
         dtype: DTypeLike,
         seed: int,

@@ -21,36 +21,36 @@ class Inputs:
 
     constants: dict[str, float] = field(default_factory=dict)
     nodal: dict[str, np.ndarray] = field(default_factory=dict)
-    varied: dict[str, np.ndarray] = field(default_factory=dict)  # a value for each path, in sweeps
-    clocks: dict[str, Callable[[np.ndarray], np.ndarray]] = field(default_factory=dict)
-    drawn: dict[str, float] = field(default_factory=dict)  # random, per path and step; holds the first value
+    swept: dict[str, np.ndarray] = field(default_factory=dict)  # a value for each path, in sweeps
+    time_functions: dict[str, Callable[[np.ndarray], np.ndarray]] = field(default_factory=dict)
+    random: dict[str, float] = field(default_factory=dict)  # per path and step; holds the first value
 
     @property
     def timed(self) -> set[str]:
-        return {TIME.value, STEP.value, SPAN.value, *self.clocks, *self.drawn}
+        return {TIME.value, STEP.value, SPAN.value, *self.time_functions, *self.random}
 
     def is_constant(self, expr: Expr) -> bool:
         return expr.names <= self.constants.keys()
 
     def is_per_path(self, expr: Expr) -> bool:
         """Whether `expr` is the same at every node."""
-        return expr.names <= {*self.constants, *self.varied, *self.timed}
+        return expr.names <= {*self.constants, *self.swept, *self.timed}
 
     def is_per_node(self, expr: Expr) -> bool:
         """Whether `expr` is the same on every path."""
-        return expr.names <= {*self.constants, *self.nodal, *self.timed.difference(self.drawn)}
+        return expr.names <= {*self.constants, *self.nodal, *self.timed.difference(self.random)}
 
     def is_state_free(self, expr: Expr) -> bool:
-        return expr.names <= {*self.constants, *self.nodal, *self.varied, *self.timed}
+        return expr.names <= {*self.constants, *self.nodal, *self.swept, *self.timed}
 
     def at(self, time: Any, paths: Any = slice(1)) -> dict[str, Any]:
         """The values at `time`, shaped to broadcast to (nodes, paths)."""
         return {
             **self.constants,
-            **self.drawn,
+            **self.random,
             **{name: values[:, None] for name, values in self.nodal.items()},
-            **{name: values[paths] for name, values in self.varied.items()},
-            **{name: clock(np.asarray(time, float)) for name, clock in self.clocks.items()},
+            **{name: values[paths] for name, values in self.swept.items()},
+            **{name: clock(np.asarray(time, float)) for name, clock in self.time_functions.items()},
             TIME.value: time,
         }
 

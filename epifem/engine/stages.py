@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from epifem.engine.codegen import generate, rows_used
+from epifem.engine.compiler.codegen import generate, rows_used
+from epifem.engine.compiler.jit import load_source
+from epifem.engine.compiler.loops import TILE
+from epifem.engine.compiler.program import Program
+from epifem.engine.compiler.simd import aligned_zeros, width
 from epifem.engine.inputs import Coefficient
-from epifem.engine.jit import load_source
-from epifem.engine.loops import TILE
-from epifem.engine.program import Program
-from epifem.engine.simd import aligned_zeros, width
 from epifem.errors import EpifemError
 
 if TYPE_CHECKING:

@@ -4,9 +4,9 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
+from epifem.checks import is_number, name_tuple, require_number, settle
+from epifem.dates import Moment, as_moment
 from epifem.errors import EpifemError
-from epifem.model.calendar import Moment, as_moment
-from epifem.model.checks import is_number, name_tuple, require_number, settle
 
 
 def _moments(time: Any) -> Moment | tuple[Moment, ...]:

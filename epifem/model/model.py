@@ -8,8 +8,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, NoReturn
 
+from epifem.checks import name_tuple, settle
 from epifem.errors import EpifemError, suggest
-from epifem.model.checks import name_tuple, settle
 from epifem.model.interventions import Arrival, Change, Transfer
 from epifem.model.noise import Demographic, Jumps, Wiener
 from epifem.model.validate import validate

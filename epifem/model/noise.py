@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from epifem.checks import is_number, name_tuple, require_number, settle
 from epifem.errors import EpifemError
-from epifem.model.checks import is_number, name_tuple, require_number, settle
 
 
 def is_distribution(value: Any) -> bool:

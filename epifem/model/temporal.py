@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from epifem.checks import is_number, require_number, require_whole, settle
+from epifem.dates import as_moment
 from epifem.errors import EpifemError, suggest
-from epifem.model.calendar import as_moment
-from epifem.model.checks import is_number, require_number, require_whole, settle
 
 
 def _listed(items: Any, what: str) -> tuple[Any, ...]:

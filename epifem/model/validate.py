@@ -5,10 +5,10 @@ from __future__ import annotations
 from collections.abc import Collection
 from typing import TYPE_CHECKING, Any
 
+from epifem.checks import is_number, require_number
 from epifem.errors import EpifemError, suggest
 from epifem.expressions import parse
 from epifem.expressions.parse import WORDS
-from epifem.model.checks import is_number, require_number
 from epifem.model.flows import parse_flow
 from epifem.model.interventions import Arrival, Change, reported_name
 from epifem.model.noise import Demographic

@@ -40,8 +40,8 @@ def _described(source: Any) -> str:
     return repr([(v.dist.name, v.args, v.kwds) if hasattr(v, "dist") else v for v in values])
 
 
-class Values:
-    """A model's parameters as numbers or arrays, with their formulas worked out: `Values(model).beta`.
+class ParameterValues:
+    """A model's parameters as numbers or arrays, with their formulas worked out, read as attributes.
 
     other: gives the meaning of what is no number, such as `x` or a dict by region. By default it is refused.
     given: numbers or arrays that stand in for parameters.

@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
+from epifem.checks import require_number
 from epifem.errors import EpifemError
-from epifem.model.checks import require_number
 from epifem.model.model import Model
 from epifem.model.noise import Hawkes, Jumps, Wiener
-from epifem.models.closed_form import Values, plain, ratio, require_form, sources
+from epifem.models.closed_form import ParameterValues, plain, ratio, require_form, sources
 from epifem.models.options import changed, choose_noise, moving
 
 _HUMANS, _RODENTS = ("Sh", "Ih", "Qh", "Rh"), ("Sr", "Ir")
@@ -110,7 +110,7 @@ def mpox_rodent_growth(model: Model) -> float:
 def mpox_rodent_mean(model: Model, least: float) -> float:
     """A lower bound on the long-run mean of Ir, while the rodents never number fewer than `least`."""
     growth, least = mpox_rodent_growth(model), require_number(least, "least", least=0)
-    return float(growth * least / Values(model).eta3) if growth > 0 else 0.0
+    return float(growth * least / ParameterValues(model).eta3) if growth > 0 else 0.0
 
 
 def mpox_human_growth(model: Model) -> float:
@@ -135,20 +135,20 @@ def mpox_human_growth(model: Model) -> float:
     return float(growth)
 
 
-def _read(model: Model, given: dict[str, Any] | None = None) -> tuple[Values, set[str]]:
+def _read(model: Model, given: dict[str, Any] | None = None) -> tuple[ParameterValues, set[str]]:
     form = require_form(model, "mpox", mpox())
     changed(model.parameters, given or {})
-    return Values(model, given=given), sources(model, form.noise)
+    return ParameterValues(model, given=given), sources(model, form.noise)
 
 
-def _unaware(values: Values) -> Any:
+def _unaware(values: ParameterValues) -> Any:
     (p,) = values.rates("p")
     if np.any(p > 1):
         raise EpifemError(f"p is a share between 0 and 1, but reaches {np.max(p):g}.")
     return 1 - p
 
 
-def _jump_rate(values: Values, i: int) -> Any:
+def _jump_rate(values: ParameterValues, i: int) -> Any:
     """The long-run rate of the Hawkes process H_i."""
     baseline, excitation, decay = values.rates(f"baseline{i} excitation{i} decay")
     return ratio(baseline * decay, decay - excitation, f"decay - excitation{i}")

@@ -7,7 +7,7 @@ import numpy as np
 from epifem.errors import EpifemError
 from epifem.model.model import Model
 from epifem.model.noise import Jumps, Wiener
-from epifem.models.closed_form import Values, ratio, require_form, sources
+from epifem.models.closed_form import ParameterValues, ratio, require_form, sources
 from epifem.models.options import changed, choose, choose_noise, moving
 
 _FIRST_EXAMPLE = {"Lambda": 0.5, "beta": 0.2, "mu": 0.3, "gamma": 0.2, "C": 0.2}
@@ -74,7 +74,7 @@ def levy_growth(model: Model) -> float:
     Gaussian noise lowers it by sigma2^2 / 2, and jumps by nu (C2 - ln(1 + C2)).
     """
     transmission, removal = _rates(model)
-    present, values = sources(model, levy_sir(noise="both").noise), Values(model)
+    present, values = sources(model, levy_sir(noise="both").noise), ParameterValues(model)
     growth = transmission - removal
     if "W2" in present:
         growth -= values.sigma2**2 / 2
@@ -89,5 +89,5 @@ def _rates(model: Model) -> tuple[float, float]:
     """The rates per infective of transmission and of removal, at the disease-free state."""
     forms = [levy_sir(incidence=name) for name in _INCIDENCE]
     standard = require_form(model, "levy_sir", *forms) is forms[0]
-    births, beta, mu, gamma = Values(model).rates("Lambda beta mu gamma")
+    births, beta, mu, gamma = ParameterValues(model).rates("Lambda beta mu gamma")
     return beta if standard else beta * ratio(births, mu, "mu"), mu + gamma

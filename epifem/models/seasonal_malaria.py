@@ -7,7 +7,7 @@ import numpy as np
 from epifem.errors import EpifemError
 from epifem.model.model import Model
 from epifem.model.noise import Demographic
-from epifem.models.closed_form import Values, ratio, require_form
+from epifem.models.closed_form import ParameterValues, ratio, require_form
 from epifem.models.options import changed, choose, moving
 
 # The mean, then the coefficients of cos(k pi t / 6) and of sin(k pi t / 6) for k = 1 to 5.
@@ -71,7 +71,7 @@ def malaria(*, noise: str | None = "demographic", diffusion: Any = None, **param
 def malaria_mosquito_r0(model: Model) -> float:
     """The offspring of a rare mosquito, lambdaL lambdaV / ((lambdaV + muL) muV), at the year's mean rates."""
     require_form(model, "malaria", malaria())
-    rates = Values(model, _months).rates("lambdaL lambdaV muL muV")
+    rates = ParameterValues(model, _months).rates("lambdaL lambdaV muL muV")
     laying, emergence, larval, adult = map(np.mean, rates)
     return float(ratio(laying * emergence, (emergence + larval) * adult, "(lambdaV + muL) muV"))
 

@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 
+from epifem.checks import require_number
 from epifem.domain.domain import Domain
 from epifem.errors import EpifemError
 from epifem.expressions import parse
-from epifem.model.checks import require_number
 from epifem.model.model import Model
 from epifem.model.noise import Wiener
 from epifem.model.temporal import Series, Switching
-from epifem.models.closed_form import Values, require_form, sources
+from epifem.models.closed_form import ParameterValues, require_form, sources
 from epifem.models.options import changed, choose, moving
 
 _DEFAULTS = {"Lambda": 0.5, "mu1": 0.3, "mu2": 0.4, "alpha": 0.8, "sigma1": 0.2, "sigma2": 0.4}
@@ -78,7 +78,7 @@ def spde_permanence(model: Model, domain: Domain) -> float:
         variance = 0.0
     elif noise.spectrum is not None:
         # Each eigenfunction's square has the integral 1.
-        variance = Values(model).sigma2 ** 2 * sum(noise.spectrum) / measure
+        variance = ParameterValues(model).sigma2 ** 2 * sum(noise.spectrum) / measure
     elif noise.length == 0:
         raise EpifemError("R^ needs noise of finite variance, which white noise is not. Give a length > 0.")
     else:
@@ -99,13 +99,13 @@ def spde_extinction(model: Model, domain: Domain, p: float = 1.0) -> float:
     if noise is not None and p < 1:
         if noise.length is not None or any((noise.spectrum or ())[1:]):
             raise EpifemError("For p < 1 the noise on I must be the same everywhere. Use p = 1.")
-        variance = Values(model).sigma2 ** 2 * (
+        variance = ParameterValues(model).sigma2 ** 2 * (
             noise.spectrum[0] / domain.weights.sum() if noise.spectrum else 1
         )
     return float(p * (-np.max(net) + (1 - p) * variance / 2))
 
 
-def _terms(model: Model, domain: Domain) -> tuple[Any, Wiener | None, Values]:
+def _terms(model: Model, domain: Domain) -> tuple[Any, Wiener | None, ParameterValues]:
     """The growth rate of a rare infection at each node without noise, the noise on I, and the parameters."""
     require_form(model, "spde_si", spde_si(), spde_sis())
     if not isinstance(domain, Domain):
@@ -120,7 +120,7 @@ def _terms(model: Model, domain: Domain) -> tuple[Any, Wiener | None, Values]:
             )
         return domain.evaluate(value)
 
-    values = Values(model, in_space)
+    values = ParameterValues(model, in_space)
     alpha, *removal = values.rates("alpha mu2 gamma" if "recovery" in model.flows else "alpha mu2")
     return alpha - sum(removal), next((each for each in wieners if each.name == "W2"), None), values
 

@@ -7,7 +7,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from epifem.files import PathLike
-from epifem.results import describe, paraview, summary, tables
+from epifem.results import describe, summary, tables
+from epifem.results.export import paraview
 from epifem.results.times import Time, time_index
 
 if TYPE_CHECKING:
@@ -103,7 +104,7 @@ class Result:
 
     def save(self, path: PathLike) -> Path:
         """Write the whole result to one NetCDF file, which `epifem.load` and plain xarray open."""
-        from epifem.results.netcdf import write_result
+        from epifem.results.export.netcdf import write_result
 
         return write_result(self, path)
 
@@ -117,7 +118,7 @@ class Result:
 
     def to_xdmf(self, path: PathLike) -> Path:
         """Write the same series as one .h5 file that holds the mesh once, with its .xdmf index at `path`."""
-        from epifem.results.xdmf import write_xdmf
+        from epifem.results.export.xdmf import write_xdmf
 
         return write_xdmf(self, path)
 
@@ -138,19 +139,19 @@ class Result:
 
         `crs` defaults to the domain's projection. `size` is a pixel's side: in km, or in the units of `crs`.
         """
-        from epifem.results.gis import write_geotiff
+        from epifem.results.export.gis import write_geotiff
 
         return write_geotiff(self, path, names, time_index(self, time), size, crs)
 
     def to_geopackage(self, path: PathLike, time: Time | None = None, *, crs: Any = None) -> Path:
         """Write the regions as polygons, with their mean outcomes and totals at `time` (or the last)."""
-        from epifem.results.gis import write_geopackage
+        from epifem.results.export.gis import write_geopackage
 
         return write_geopackage(self, path, time_index(self, time), crs)
 
     def to_html(self, path: PathLike, *, title: str = "Simulated epidemic") -> Path:
         """Write a self-contained page with the summary, the curves and a map with a time slider."""
-        from epifem.results.report import write_report
+        from epifem.results.export.report import write_report
 
         return write_report(self, path, title)
 
@@ -163,6 +164,6 @@ class Result:
 
 def load(path: PathLike) -> Result:
     """Open a saved result, or the result.nc in a folder. Fields are read from the file as they are used."""
-    from epifem.results.netcdf import read_result
+    from epifem.results.export.netcdf import read_result
 
     return Result(**read_result(path))

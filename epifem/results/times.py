@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from epifem.dates import dates
 from epifem.errors import EpifemError, warn
-from epifem.model.calendar import dates
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -6,7 +6,7 @@ from typing import Any
 
 import epifem
 from epifem.errors import EpifemError
-from epifem.model.plain import call_by_name, require_arguments
+from epifem.model.serialization import call_by_name, require_arguments
 from epifem.scenario.values import Values
 
 ANALYSES = ("r0", "growth_rate", "sweep", "fit", "optimize")

@@ -6,7 +6,7 @@ from typing import Any
 
 from epifem.domain.domain import Domain
 from epifem.errors import EpifemError, suggest
-from epifem.model.plain import call_by_name, require_arguments
+from epifem.model.serialization import call_by_name, require_arguments
 from epifem.scenario.section import Section
 from epifem.scenario.syntax import PATH_KEYS
 from epifem.scenario.values import Values

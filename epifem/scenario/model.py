@@ -10,7 +10,7 @@ import pydantic
 
 from epifem.errors import EpifemError, suggest
 from epifem.model.model import Model
-from epifem.model.plain import call_by_name
+from epifem.model.serialization import call_by_name
 from epifem.scenario.section import Section
 from epifem.scenario.values import Values, public_functions
 

@@ -7,7 +7,7 @@ from typing import Any
 
 from epifem.domain.domain import Domain
 from epifem.errors import EpifemError, suggest
-from epifem.geo.text import existing_file
+from epifem.readers.text import existing_file
 from epifem.scenario.analyses import ANALYSES, analysis_arguments
 from epifem.scenario.document import Document, read_document
 from epifem.scenario.domain import domain_recipe

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from epifem.errors import EpifemError
-from epifem.geo.text import read_text
+from epifem.readers.text import read_text
 
 # Keys that hold the name of a file.
 PATH_KEYS = ("source", "path", "boundary", "solid", "mesh")

@@ -9,13 +9,13 @@ from typing import Any
 
 import numpy as np
 
+from epifem.data.spatial import Points, Raster, Table
 from epifem.errors import EpifemError
-from epifem.geo.tables import read_table
-from epifem.geo.text import existing_file
 from epifem.model import kernels
-from epifem.model.plain import from_plain, require_arguments
-from epifem.model.spatial import Points, Raster, Table
+from epifem.model.serialization import from_plain, require_arguments
 from epifem.model.temporal import Series
+from epifem.readers.tables import read_table
+from epifem.readers.text import existing_file
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
 from typing import Protocol
 
 from epifem.engine.batch import Batch
-from epifem.engine.simd import flush_subnormals
+from epifem.engine.compiler.simd import flush_subnormals
 from epifem.simulation.run import Run
 
 _VALUES_BETWEEN_LOOKS = 2_000_000  # nodes x lanes x steps: some tens of milliseconds
@@ -60,15 +60,15 @@ def run_ensemble(
         with flush_subnormals():
             observer = recorder.observe(batch, paths, stop)
             index = observer.begin()
-            done[paths] = batch.edge * len(paths)
+            done[paths] = batch.step * len(paths)
             try:
                 for edge in run.grid.saves[index:]:
-                    while batch.edge < edge:
+                    while batch.step < edge:
                         if stop.is_set():
                             raise Stopped
                         observer.between_steps(index, stopping=False)
-                        batch.advance(min(edge, batch.edge + stride))
-                        done[paths] = batch.edge * len(paths)
+                        batch.advance(min(edge, batch.step + stride))
+                        done[paths] = batch.step * len(paths)
                     observer.frame(index)
                     batch.amounts[:] = 0
                     index += 1

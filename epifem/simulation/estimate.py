@@ -10,13 +10,13 @@ import numpy as np
 import psutil
 
 from epifem.domain.domain import Domain
-from epifem.engine.simd import flush_subnormals
+from epifem.engine.compiler.simd import flush_subnormals
 from epifem.errors import EpifemError
 from epifem.model.model import Model
-from epifem.simulation.problem import Problem
+from epifem.simulation.binding.problem import Problem
 from epifem.simulation.run import MOST_EVENTS, Run
 from epifem.simulation.settings import Settings
-from epifem.simulation.timestep import choose_save_every
+from epifem.simulation.step_size import choose_save_every
 
 
 @dataclass(frozen=True)
@@ -40,9 +40,9 @@ def estimate(model: Model, domain: Domain, initial: Mapping[str, Any], **setting
         batch.begin()
         batch.advance(1)  # compiles and factorises
         start = time.perf_counter()
-        while batch.edge < run.grid.steps and time.perf_counter() - start < 0.5:
-            batch.advance(batch.edge + 1)
-    per_step = (time.perf_counter() - start) / max(1, batch.edge - 1)
+        while batch.step < run.grid.steps and time.perf_counter() - start < 0.5:
+            batch.advance(batch.step + 1)
+    per_step = (time.perf_counter() - start) / max(1, batch.step - 1)
     rounds = -(-len(batches) // run.settings.threads)
     return Estimate(per_step * run.grid.steps * rounds, sum(needs.values()), run.grid.dt, run.grid.steps)
 

@@ -4,11 +4,11 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
+from epifem.simulation.binding.problem import Problem
 from epifem.simulation.ensemble import run_ensemble
 from epifem.simulation.estimate import engine_needs, require_memory, result_needs
-from epifem.simulation.problem import Problem
 from epifem.simulation.progress import Report
-from epifem.simulation.record import TotalsRecorder
+from epifem.simulation.recording.record import TotalsRecorder
 from epifem.simulation.run import Run
 
 Execute = Callable[[TotalsRecorder, Report | None], None]
@@ -21,7 +21,7 @@ def prepare(
     needs = result_needs(problem, stored=stored)
     require_memory(needs)
     if client is not None:
-        from epifem.simulation.cluster import Cluster
+        from epifem.simulation.distributed.cluster import Cluster
 
         cluster = Cluster(client, problem)
         if problem.settings.paths > 1:

@@ -7,11 +7,11 @@ import numpy as np
 
 from epifem.engine.batch import Batch
 from epifem.engine.engine import Engine, batch_lanes, runs_across_nodes
-from epifem.engine.grid import make_grid
+from epifem.engine.time_grid import make_time_grid
 from epifem.errors import warn
 from epifem.model.roles import roles
-from epifem.simulation.problem import Problem
-from epifem.simulation.timestep import choose_dt, choose_save_every, note_long_step
+from epifem.simulation.binding.problem import Problem
+from epifem.simulation.step_size import choose_dt, choose_save_every, note_long_step
 
 MOST_EVENTS = 5_000_000
 
@@ -27,7 +27,7 @@ class Run:
         self.system = system = problem.system()
         save_every = settings.save_every or choose_save_every(settings.t_end, settings.dt)
         dt = settings.dt or choose_dt(system, settings.t_end, save_every)
-        self.grid = make_grid(settings.t_end, dt, save_every, system.breaks)
+        self.grid = make_time_grid(settings.t_end, dt, save_every, system.breaks)
         self.times = self.grid.edges[self.grid.saves]
         self.settings = replace(settings, dt=self.grid.dt, save_every=save_every)
         self.engine = Engine(

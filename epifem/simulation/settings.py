@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from epifem.checks import require_number, require_whole, settle
+from epifem.dates import as_date, as_moment, model_time
 from epifem.engine.schemes import SCHEMES
 from epifem.errors import EpifemError, suggest
-from epifem.model.calendar import as_date, as_moment, model_time
-from epifem.model.checks import require_number, require_whole, settle
 
 
 @dataclass(frozen=True)

@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING, Any
 from epifem.domain.domain import Domain
 from epifem.errors import EpifemError
 from epifem.model.model import Model
+from epifem.simulation.binding.problem import Problem
 from epifem.simulation.prepare import prepare
-from epifem.simulation.problem import Problem
 from epifem.simulation.progress import reporting
-from epifem.simulation.record import FullRecorder
+from epifem.simulation.recording.record import FullRecorder
 from epifem.simulation.settings import Settings
 
 if TYPE_CHECKING:
@@ -80,6 +80,6 @@ def simulate(
     recorder = FullRecorder(run)
     with reporting(progress) as report:
         execute(recorder, report)
-    from epifem.simulation.assemble import assemble  # pandas and xarray would delay the first step
+    from epifem.simulation.recording.to_result import assemble  # pandas and xarray would delay the first step
 
     return assemble(run, recorder)

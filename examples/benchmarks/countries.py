@@ -16,7 +16,7 @@ import shapely
 from pyproj import Geod
 
 import epifem as ef
-from epifem.geo.features import read_features
+from epifem.readers.features import read_features
 
 
 def geodesic_area(geometries):

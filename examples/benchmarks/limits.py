@@ -9,9 +9,9 @@ import with_epifem
 from tables import figure, table
 
 import meshes
+from epifem.engine.compiler.simd import aligned_zeros, flush_subnormals, fma, load, store, width
 from epifem.engine.engine import batch_lanes
 from epifem.engine.movement import plan_movement
-from epifem.engine.simd import aligned_zeros, flush_subnormals, fma, load, store, width
 
 
 @numba.njit

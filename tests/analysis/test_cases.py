@@ -4,7 +4,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import epifem as ef
-from epifem.analysis.cases import _never_falling, read_cases
+from epifem.data.cases import _never_falling, read_cases
 
 MIXED = ef.Domain.well_mixed()
 

@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import epifem as ef
-from epifem.analysis.likelihoods import Likelihood
+from epifem.analysis.fitting.likelihoods import Likelihood
 
 MIXED = ef.Domain.well_mixed()
 BOUNDS = {"beta": (0.1, 1.0), "diffusion.I": (0.1, 10.0), "reporting": (0.05, 1.0)}

@@ -9,7 +9,7 @@ import pyvista
 import xarray as xr
 
 from epifem import Domain, EpifemError, EpifemWarning
-from epifem.domain import ugrid
+from epifem.domain.io import ugrid
 
 SUFFIXES = [".nc", ".vtu", ".vtk", ".msh", ".xdmf"]
 # Three unit squares. Two are in groups of one name, one is in no group, and an edge is tagged. The node

@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 from numba import njit
 
-from epifem.engine import simd
-from epifem.engine import simd_math as vm
-from epifem.engine.simd import any_lane, fma, load, select, splat, store
+from epifem.engine.compiler import simd
+from epifem.engine.compiler import simd_math as vm
+from epifem.engine.compiler.simd import any_lane, fma, load, select, splat, store
 
 
 @njit

@@ -8,7 +8,7 @@ from matplotlib.tri import LinearTriInterpolator, Triangulation
 
 import epifem as ef
 from epifem.domain.places import to_places
-from epifem.results.pixels import Pixels
+from epifem.results.export.rasterize import Rasterizer
 
 
 def coordinates_as_fields(made_up, domain):
@@ -57,7 +57,7 @@ def test_pixels_agree_with_matplotlibs_interpolation(seed):
     random = np.random.default_rng(seed)
     points, values = random.normal(size=(60, 2)) * [3, 1], random.normal(size=60)
     triangulation = Triangulation(*points.T)
-    pixels = Pixels(points, random.permuted(triangulation.triangles, axis=1), random.uniform(0.05, 0.5))
+    pixels = Rasterizer(points, random.permuted(triangulation.triangles, axis=1), random.uniform(0.05, 0.5))
     rows, columns = np.indices((pixels.height, pixels.width)) + 0.5
     expected = LinearTriInterpolator(triangulation, values)(
         pixels.left + columns * pixels.size, pixels.top - rows * pixels.size

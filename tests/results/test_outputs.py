@@ -12,7 +12,7 @@ import pytest
 from PIL import Image
 
 import epifem as ef
-from epifem.results.outputs import OUTPUTS, write_outputs
+from epifem.results.export.outputs import OUTPUTS, write_outputs
 
 
 class Page(HTMLParser):

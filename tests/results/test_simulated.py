@@ -7,7 +7,7 @@ import pyvista
 from scipy.optimize import brentq
 
 import epifem as ef
-from epifem.results.outputs import write_outputs
+from epifem.results.export.outputs import write_outputs
 
 
 @pytest.fixture(scope="module", params=["float64", "float32"])

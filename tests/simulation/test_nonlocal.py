@@ -9,7 +9,7 @@ from scipy.integrate import solve_ivp
 import epifem as ef
 from epifem.expressions import parse
 from epifem.scenario import read_scenario
-from epifem.simulation.nonlocal_terms import contact_operator
+from epifem.simulation.binding.nonlocal_terms import contact_operator
 
 slow = pytest.mark.slow
 LINE = ef.Domain.interval(0, 1, 0.02)

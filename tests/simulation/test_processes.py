@@ -7,7 +7,7 @@ import sys
 import pytest
 
 import epifem as ef
-from epifem.simulation.problem import Problem
+from epifem.simulation.binding.problem import Problem
 from epifem.simulation.run import Run
 from epifem.simulation.settings import Settings
 

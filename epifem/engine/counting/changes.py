@@ -24,7 +24,7 @@ def round_start(batch: Batch) -> None:
 
 def move_whole(batch: Batch, pulse: Pulse, amount: np.ndarray) -> None:
     """Carry out an intervention that would move the density `amount`."""
-    namesakes = [each for each in batch.engine.pulses[batch.edge] if each.name == pulse.name]
+    namesakes = [each for each in batch.engine.pulses[batch.step] if each.name == pulse.name]
     turn = next(k for k, each in enumerate(namesakes) if each is pulse)
     move(batch, pulse, whole(batch, amount[None], Keys(batch, f"pulse {turn} of {pulse.name}").now())[0])
 
@@ -45,7 +45,7 @@ def add(batch: Batch, name: str, counts: np.ndarray) -> None:
     row[:] = (counts_of(batch, row) + counts) / batch.system.weights[:, None]
 
 
-class Gather(Stage):
+class Aggregate(Stage):
     """Aggregation for `share` of the step, after which each fraction joins its neighbours'."""
 
     def __init__(self, share: float, label: str) -> None:

@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from epifem.engine.compiler.jit import jit
 from epifem.engine.counting.draws import following, poisson
 from epifem.engine.counting.rates import call_back
-from epifem.engine.jit import jit
 from epifem.engine.noise.streams import child, uniform
 
 MOST_INDIVIDUALS = 2.0**50  # beyond this, a density times a weight no longer tells the count

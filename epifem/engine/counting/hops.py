@@ -8,12 +8,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from epifem.engine.compiler.jit import jit
 from epifem.engine.counting.conductances import TOLERATED
 from epifem.engine.counting.draws import binomial, following
 from epifem.engine.counting.keys import Keys
 from epifem.engine.counting.walks import Table, Walk
-from epifem.engine.diffusivity import Diffusivity, LaneGroups
-from epifem.engine.jit import jit
+from epifem.engine.movement.diffusivity import Diffusivity, LaneGroups
 from epifem.engine.noise.streams import child, children, uniform
 from epifem.engine.stages import Stage
 from epifem.errors import warn
@@ -41,7 +41,7 @@ class Hop(Stage):
         for name, entries in self.diffusion.diffusivities.items():
             # The usual step is made a whole rung of the walk, unless that would tie one path to another.
             usual = max(float(np.abs(evaluate(entry, system.inputs.at(0.0))).max()) for entry in entries)
-            varied = any(entry.names & system.inputs.varied.keys() for entry in entries)
+            varied = any(entry.names & system.inputs.swept.keys() for entry in entries)
             self.units[name] = usual * engine.grid.dt if 0 < usual < np.inf and not varied else 1.0
 
     def journey(self, name: str, diffusivity: np.ndarray, length: float) -> list[tuple]:

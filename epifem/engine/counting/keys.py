@@ -22,4 +22,4 @@ class Keys:
 
     def now(self) -> np.ndarray:
         """One key for each path. Spare lanes get none."""
-        return children(self.paths, self.moments[self.batch.edge].repeat(len(self.paths)))
+        return children(self.paths, self.moments[self.batch.step].repeat(len(self.paths)))

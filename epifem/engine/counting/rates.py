@@ -13,7 +13,7 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from epifem.engine.jit import load_source
+from epifem.engine.compiler.jit import load_source
 from epifem.engine.schemes.ito import directions
 from epifem.engine.system import System
 from epifem.expressions import ZERO, Expr, call, derivative, symbol, total
@@ -73,8 +73,8 @@ class Rates:
         fixed = inputs.constants.keys()
         kinds = {
             "nodal": {*fixed, *inputs.nodal},
-            "per_path": {*fixed, *inputs.varied, *inputs.drawn},
-            "timed": {*fixed, *inputs.timed.difference(inputs.drawn)},
+            "per_path": {*fixed, *inputs.swept, *inputs.random},
+            "timed": {*fixed, *inputs.timed.difference(inputs.random)},
         }
         found: dict[str, dict[Expr, Expr]] = {kind: {} for kind in ("nodal", "per_path", "rows", "timed")}
 

@@ -10,9 +10,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from epifem.engine.compiler.jit import jit
 from epifem.engine.counting.draws import following
 from epifem.engine.counting.events import MOST_INDIVIDUALS
-from epifem.engine.jit import jit
 from epifem.engine.noise.streams import uniform
 from epifem.errors import EpifemError
 
@@ -38,7 +38,7 @@ def whole(
         _, node, lane = np.argwhere(~(np.abs(counts) <= MOST_INDIVIDUALS))[0]
         raise EpifemError(
             f"There are over {MOST_INDIVIDUALS:.0e} individuals "
-            f"{batch.locate(batch.engine.grid.edges[batch.edge], node, lane)}, more than Demographic noise "
+            f"{batch.locate(batch.engine.grid.edges[batch.step], node, lane)}, more than Demographic noise "
             "can count. Check the numbers, or leave that noise out."
         )
     # The engine's numbering depends on the size of the ensemble, and the domain's does not.

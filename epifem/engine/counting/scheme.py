@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from epifem.engine.counting.changes import Gather
-from epifem.engine.counting.flows import Fire
-from epifem.engine.counting.kicks import noise_stages
+from epifem.engine.counting.changes import Aggregate
+from epifem.engine.counting.environmental_noise import noise_stages
+from epifem.engine.counting.reactions import Reactions
 from epifem.engine.inputs import STEP
 from epifem.engine.schemes.splitting import midpoint_convolutions
 from epifem.engine.stages import Stage
@@ -40,9 +40,9 @@ def counting_stages(system: System, scheme: str, dtype: np.dtype) -> list[Stage]
 
         movement = [Hop()]
     if system.aggregation and movement:
-        movement = [Gather(0.5, "early aggregation"), *movement, Gather(0.5, "late aggregation")]
+        movement = [Aggregate(0.5, "early aggregation"), *movement, Aggregate(0.5, "late aggregation")]
     elif system.aggregation:
-        movement = [Gather(1.0, "aggregation")]
+        movement = [Aggregate(1.0, "aggregation")]
     if movement and scheme == "second_order":
         stages += _flows(system, dtype, 0.0, 0.5) + movement + _flows(system, dtype, 0.5, 1.0)
     else:
@@ -53,7 +53,7 @@ def counting_stages(system: System, scheme: str, dtype: np.dtype) -> list[Stage]
 def _flows(system: System, dtype: np.dtype, begin: float, end: float) -> list[Stage]:
     if not system.transitions:
         return []
-    return [*midpoint_convolutions(system, dtype, (end - begin) * STEP), Fire(begin, end)]
+    return [*midpoint_convolutions(system, dtype, (end - begin) * STEP), Reactions(begin, end)]
 
 
 class _FillSpareLanes(Stage):

@@ -30,7 +30,7 @@ class Slicer:
         self.allowed = sizes * (_WELL_MIXED if engine.system.nodes == 1 else _ON_A_MESH)
 
     def at(self, times: np.ndarray) -> np.ndarray:
-        values: dict[str, Any] = {name: clock(times) for name, clock in self.inputs.clocks.items()}
+        values: dict[str, Any] = {name: clock(times) for name, clock in self.inputs.time_functions.items()}
         values |= {TIME.value: times, **self.inputs.constants}
         table = np.empty((*times.shape, len(self.exprs)))
         for k, expr in enumerate(self.exprs):

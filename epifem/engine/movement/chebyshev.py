@@ -10,8 +10,8 @@ from math import acosh, ceil
 import numpy as np
 from scipy.linalg import eigvalsh_tridiagonal
 
-from epifem.engine.movement.graph import System, require_solvable
-from epifem.engine.movement.lanes import kernel_view, vector_lanes
+from epifem.engine.compiler.lanes import kernel_view, vector_lanes
+from epifem.engine.movement.graph import ImplicitSystem, require_solvable
 from epifem.engine.movement.pieces import Pieces
 from epifem.engine.movement.relaxation import return_lanes, sweep_down, sweep_up, take_lanes
 from epifem.engine.movement.scratch import Scratch
@@ -25,7 +25,7 @@ _MARGIN = 0.95
 class Relaxation:
     """The scaled triangles of a system, and the number of iterations that it needs."""
 
-    def __init__(self, system: System, dtype: np.dtype, most: int) -> None:
+    def __init__(self, system: ImplicitSystem, dtype: np.dtype, most: int) -> None:
         """`iterations` exceeds `most` if the search was given up."""
         graph = system.graph
         diagonal = system.mass + system.coupling_sums()
@@ -96,9 +96,9 @@ def _over_relaxation(mass_shares: np.ndarray) -> float:
 
 
 class ChebyshevSolver:
-    """Solves a `System` by a fixed number of iterations, then restores each piece's total."""
+    """Solves a `ImplicitSystem` by a fixed number of iterations, then restores each piece's total."""
 
-    def __init__(self, relaxation: Relaxation, system: System, pieces: Pieces) -> None:
+    def __init__(self, relaxation: Relaxation, system: ImplicitSystem, pieces: Pieces) -> None:
         self._relaxation, self._steps, self._pieces = relaxation, relaxation.steps(), pieces
         dtype, nodes = relaxation.dtype, system.graph.nodes
         self._entering = (system.weights * relaxation.scales).astype(dtype)

@@ -5,10 +5,10 @@ from itertools import pairwise
 
 import numpy as np
 
+from epifem.engine.compiler.lanes import PANEL, kernel_view, widest_lanes
 from epifem.engine.movement.dissection import Dissection
 from epifem.engine.movement.factor import Factor, balanced_reciprocals, factorise, padded
-from epifem.engine.movement.graph import System, require_solvable
-from epifem.engine.movement.lanes import PANEL, kernel_view, widest_lanes
+from epifem.engine.movement.graph import ImplicitSystem, require_solvable
 from epifem.engine.movement.scratch import Scratch
 from epifem.engine.movement.substitution import assign_slots, backward, forward
 
@@ -19,11 +19,11 @@ _WORTH_SHARING = 1_000_000
 
 
 class DirectSolver:
-    """Solves a `System` whose nodes are numbered as in the dissection."""
+    """Solves a `ImplicitSystem` whose nodes are numbered as in the dissection."""
 
     passes = 2
 
-    def __init__(self, dissection: Dissection, system: System, dtype: np.dtype, threads: int) -> None:
+    def __init__(self, dissection: Dissection, system: ImplicitSystem, dtype: np.dtype, threads: int) -> None:
         factor = factorise(dissection, system, DROP_TOLERANCE[dtype.name])
         require_solvable(factor.pivots, dtype)
         weights, density = system.weights.astype(dtype), system.density.astype(dtype)

@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from epifem.engine.compiler.lanes import PANEL
 from epifem.engine.movement.elimination import (
     elimination_tree,
     postorder,
@@ -13,7 +14,6 @@ from epifem.engine.movement.elimination import (
     subtree_sums,
 )
 from epifem.engine.movement.graph import Graph
-from epifem.engine.movement.lanes import PANEL
 
 # The node counts from which a mesh is cut in 2, 4 and 8 parts. The cut must not depend on the
 # number of threads, or the rounding would.

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from epifem.engine.jit import jit
+from epifem.engine.compiler.jit import jit
 from epifem.engine.movement.graph import Graph
 
 

@@ -1,6 +1,6 @@
 """The factorisation (I - L) D (I - L)^T, by panels, without its negligible entries.
 
-Eliminating a node of a `System` leaves a `System`: the node hands shares of its mass to its neighbours
+Eliminating a node of an `ImplicitSystem` leaves another: the node hands shares of its mass to its neighbours
 and couples them to each other. Each pivot is taken as mass plus couplings, not by subtraction from a
 diagonal, so totals are kept to rounding for any step and whichever couplings are dropped.
 """
@@ -9,12 +9,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from epifem.engine.jit import jit
+from epifem.engine.compiler.jit import jit
+from epifem.engine.compiler.lanes import PANEL, get_panel, item, put
+from epifem.engine.compiler.simd import any_lane, fma
+from epifem.engine.compiler.simd_math import absolute
 from epifem.engine.movement.dissection import Dissection
-from epifem.engine.movement.graph import System
-from epifem.engine.movement.lanes import PANEL, get_panel, item, put
-from epifem.engine.simd import any_lane, fma
-from epifem.engine.simd_math import absolute
+from epifem.engine.movement.graph import ImplicitSystem
 
 # The entries of a panel's own triangle: (1, 0), (2, 0), (2, 1), (3, 0), (3, 1), (3, 2).
 TRIANGLE = 6
@@ -36,7 +36,7 @@ def padded(values: np.ndarray, fill: float) -> np.ndarray:
     return np.concatenate([values, np.full(-len(values) % PANEL, fill)])
 
 
-def factorise(dissection: Dissection, system: System, tolerance: float) -> Factor:
+def factorise(dissection: Dissection, system: ImplicitSystem, tolerance: float) -> Factor:
     """Factor `system`, dropping couplings below `tolerance` times the masses that they join.
 
     Dropping c between i and j misplaces at most c |v_i - v_j| individuals: `tolerance` times those present.

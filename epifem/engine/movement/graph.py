@@ -49,7 +49,7 @@ class Graph:
 
 
 @dataclass(frozen=True)
-class System:
+class ImplicitSystem:
     """mass_i v_i + sum over j of coupling_ij (v_i - v_j) = weights_i u_i, and then u = density v.
 
     Written so, with no diagonal of its own, the step conserves whatever rounding did to the matrix.

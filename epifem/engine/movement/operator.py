@@ -6,12 +6,12 @@ from typing import Protocol
 
 import numpy as np
 
-from epifem.engine.jit import jit
-from epifem.engine.movement.lanes import BUNDLE, get, kernel_view, put, span
+from epifem.engine.compiler.jit import jit
+from epifem.engine.compiler.lanes import BUNDLE, get, kernel_view, put, span
+from epifem.engine.compiler.simd import VECTOR_BYTES, fma
 from epifem.engine.movement.pieces import Pieces
 from epifem.engine.movement.repair import repair
 from epifem.engine.movement.scratch import Scratch
-from epifem.engine.simd import VECTOR_BYTES, fma
 
 # The fraction of the step that both stages of the L-stable, second-order SDIRK2 method solve for.
 STAGE = 1 - sqrt(0.5)

@@ -3,12 +3,12 @@
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
-from epifem.engine.jit import jit
-from epifem.engine.movement.graph import System
-from epifem.engine.movement.lanes import filled, get, item, kernel_view, put, span
+from epifem.engine.compiler.jit import jit
+from epifem.engine.compiler.lanes import filled, get, item, kernel_view, put, span
+from epifem.engine.compiler.simd import fma
+from epifem.engine.compiler.simd_math import absolute
+from epifem.engine.movement.graph import ImplicitSystem
 from epifem.engine.movement.scratch import Scratch
-from epifem.engine.simd import fma
-from epifem.engine.simd_math import absolute
 
 # Nodes summed in the state's own precision before the sum moves to float64.
 _RUN = 64
@@ -17,7 +17,7 @@ _RUN = 64
 class Pieces:
     """Pieces follow the couplings that are not zero, so a line of zero diffusivity separates two."""
 
-    def __init__(self, system: System, dtype: np.dtype) -> None:
+    def __init__(self, system: ImplicitSystem, dtype: np.dtype) -> None:
         links = system.graph.matrix(system.coupling != 0).copy()
         links.eliminate_zeros()
         self.starts, self.neighbours = links.indptr.astype(np.int64), links.indices.astype(np.int32)

@@ -8,14 +8,14 @@ from numpy.typing import DTypeLike
 from scipy import sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
+from epifem.engine.compiler.simd import width
 from epifem.engine.movement.chebyshev import ChebyshevSolver, Relaxation
 from epifem.engine.movement.direct import DirectSolver
 from epifem.engine.movement.dissection import Dissection, dissect
-from epifem.engine.movement.graph import Graph, System
+from epifem.engine.movement.graph import Graph, ImplicitSystem
 from epifem.engine.movement.operator import STAGE, MovementOperator, Solver
 from epifem.engine.movement.pieces import Pieces
 from epifem.engine.movement.scratch import Scratch
-from epifem.engine.simd import width
 from epifem.errors import EpifemError
 
 # Solids of up to this many nodes are always factored.
@@ -85,7 +85,7 @@ class MovementPlan:
 
     def _system(
         self, matrix: sparse.spmatrix, weights: np.ndarray, dt: float, density: np.ndarray | None
-    ) -> System:
+    ) -> ImplicitSystem:
         weights = np.asarray(weights, np.float64)[self.order]
         density = np.ones_like(weights) if density is None else np.asarray(density, np.float64)[self.order]
         for name, values in (("residence density", density), ("lumped mass", weights)):
@@ -99,7 +99,7 @@ class MovementPlan:
             raise EpifemError(
                 "The diffusivity times the time step is not finite. Give a smaller diffusivity."
             )
-        return System(self._graph, coupling, weights / weight_unit, density / density_unit)
+        return ImplicitSystem(self._graph, coupling, weights / weight_unit, density / density_unit)
 
     def _entries(self, matrix: sparse.spmatrix) -> np.ndarray:
         """The values of `matrix` on the planned pattern."""
@@ -112,7 +112,7 @@ class MovementPlan:
             raise ValueError("the matrix has entries outside the planned pattern")
         return entries
 
-    def _solver(self, system: System, pieces: Pieces, dtype: np.dtype, threads: int) -> Solver:
+    def _solver(self, system: ImplicitSystem, pieces: Pieces, dtype: np.dtype, threads: int) -> Solver:
         if not self._iterative:
             return DirectSolver(self._dissection, system, dtype, threads)
         relaxation = Relaxation(system, dtype, _MANY_ITERATIONS)
@@ -131,9 +131,11 @@ class MovementPlan:
 class _Renumbered:
     """A direct solver for a state that is numbered for iteration."""
 
-    def __init__(self, dissection: Dissection, system: System, dtype: np.dtype, threads: int) -> None:
+    def __init__(self, dissection: Dissection, system: ImplicitSystem, dtype: np.dtype, threads: int) -> None:
         order, graph = dissection.order, dissection.graph
-        system = System(graph, system.coupling[graph.source], system.weights[order], system.density[order])
+        system = ImplicitSystem(
+            graph, system.coupling[graph.source], system.weights[order], system.density[order]
+        )
         self._order, self._solver = order, DirectSolver(dissection, system, dtype, threads)
         self.multiplications, self.bytes_read = self._solver.multiplications, self._solver.bytes_read
         self.passes = self._solver.passes + 2

@@ -7,9 +7,9 @@ A triangle is (starts, columns, values), with its rows in the order in which the
 
 import numpy as np
 
-from epifem.engine.jit import jit
-from epifem.engine.movement.lanes import PANEL, filled, get, item, put, span
-from epifem.engine.simd import any_lane, fma, prefetch
+from epifem.engine.compiler.jit import jit
+from epifem.engine.compiler.lanes import PANEL, filled, get, item, put, span
+from epifem.engine.compiler.simd import any_lane, fma, prefetch
 
 # How far ahead the vectors are requested, in nodes.
 _AHEAD = 24

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from epifem.engine.jit import jit
-from epifem.engine.movement.lanes import PANEL, filled, get, item, kernel_view, put, span
+from epifem.engine.compiler.jit import jit
+from epifem.engine.compiler.lanes import PANEL, filled, get, item, kernel_view, put, span
+from epifem.engine.compiler.simd import any_lane, fma
+from epifem.engine.compiler.simd_math import maximum, minimum, ratio
 from epifem.engine.movement.pieces import Pieces
 from epifem.engine.movement.scratch import Scratch
-from epifem.engine.simd import any_lane, fma
-from epifem.engine.simd_math import maximum, minimum, ratio
 
 
 def repair(u: np.ndarray, pieces: Pieces, scratch: Scratch) -> None:

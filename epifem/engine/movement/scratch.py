@@ -6,8 +6,8 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 from numpy.typing import DTypeLike
 
-from epifem.engine.movement.lanes import PANEL
-from epifem.engine.simd import aligned_zeros, flush_subnormals
+from epifem.engine.compiler.lanes import PANEL
+from epifem.engine.compiler.simd import aligned_zeros, flush_subnormals
 
 
 class Scratch:

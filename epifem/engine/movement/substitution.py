@@ -7,11 +7,11 @@ read once, in order. Each vector of lanes has `height` slots.
 
 import numpy as np
 
-from epifem.engine.jit import jit
+from epifem.engine.compiler.jit import jit
+from epifem.engine.compiler.lanes import PANEL, filled, get, item, put, span
+from epifem.engine.compiler.simd import any_lane, fma, prefetch
+from epifem.engine.compiler.simd_math import minimum
 from epifem.engine.movement.factor import TRIANGLE
-from epifem.engine.movement.lanes import PANEL, filled, get, item, put, span
-from epifem.engine.simd import any_lane, fma, prefetch
-from epifem.engine.simd_math import minimum
 
 # Vectors that use a panel while it is in cache. More would push their fronts out.
 _GROUP = 2

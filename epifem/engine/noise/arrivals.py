@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from epifem.engine.jit import jit
+from epifem.engine.compiler.jit import jit
 from epifem.engine.noise.streams import child, uniform
 
 

@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from epifem.engine.compiler.jit import jit
+from epifem.engine.compiler.simd import VECTOR_BYTES, fma, load, splat, store
 from epifem.engine.inputs import Inputs
-from epifem.engine.jit import jit
 from epifem.engine.noise.source import Draw, Gaussian, Source
 from epifem.engine.noise.streams import child, children, normal
-from epifem.engine.simd import VECTOR_BYTES, fma, load, splat, store
 from epifem.expressions import ONE, Expr, symbol
 
 if TYPE_CHECKING:
@@ -55,7 +55,7 @@ class Brownian(Source):
 
     def __init__(self, label: str, sigmas: dict[str, Expr], inputs: Inputs) -> None:
         self.label, self.symbol = label, f"dW.{label}"
-        inputs.drawn[self.symbol] = 0.0
+        inputs.random[self.symbol] = 0.0
         self.terms = (Gaussian(symbol(self.symbol), ONE, sigmas),)
 
     def start(self, batch: Batch) -> Draw:

@@ -13,11 +13,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from epifem.engine.jit import jit
-from epifem.engine.movement.lanes import filled, get, item, kernel_view, put, span, widest_lanes
+from epifem.engine.compiler.jit import jit
+from epifem.engine.compiler.lanes import filled, get, item, kernel_view, put, span, widest_lanes
+from epifem.engine.compiler.simd import VECTOR_BYTES, aligned_zeros, fma, prefetch
 from epifem.engine.noise.source import Draw, Gaussian, Source
 from epifem.engine.noise.streams import fill_normals, names_of
-from epifem.engine.simd import VECTOR_BYTES, aligned_zeros, fma, prefetch
 from epifem.expressions import ONE, Expr, symbol
 
 if TYPE_CHECKING:

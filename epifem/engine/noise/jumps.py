@@ -57,7 +57,7 @@ class JumpSource(Source):
         if intensity.excitation is not None:
             exposure += symbol(self.excess) / reach.events_per_hit
             if not isinstance(reach, EachNode):
-                inputs.drawn[self.excess] = 0.0
+                inputs.random[self.excess] = 0.0
 
         # Targets with one size share its sums.
         self.sizes = {f"{label}.{k}": size for k, size in enumerate(dict.fromkeys(sizes.values()))}
@@ -68,7 +68,7 @@ class JumpSource(Source):
         names = {size: name for name, size in self.sizes.items()}
         for name in self.sizes:
             if type(reach) is Everywhere and self.same_everywhere[name]:
-                inputs.drawn |= {f"sum.{name}": 0.0, f"log.{name}": 0.0}
+                inputs.random |= {f"sum.{name}": 0.0, f"log.{name}": 0.0}
         self.terms = tuple(
             Impulse(
                 target,
@@ -111,7 +111,7 @@ class _JumpDraw(Draw):
         self.level = np.zeros(shape if intensity.excitation is not None else (0, 0))
 
     def block(self, block: Block) -> None:
-        source, drawn = self.source, self.batch.system.inputs.drawn
+        source, drawn = self.source, self.batch.system.inputs.random
         events = source.reach.place(self.draw_times(block))
         self.bounds = np.searchsorted(events["step"], np.arange(block.shape[0] + 1))
         for k, (name, quantile) in enumerate(source.marks.items()):
@@ -129,7 +129,7 @@ class _JumpDraw(Draw):
             self.integrate(block.edges, self.bounds, excess)
             block.values[source.excess] = excess[:, 0]
         elif source.excess in self.batch.engine.rows:
-            for k in range(min(block.shape[0], self.batch.edge - block.steps.start)):
+            for k in range(min(block.shape[0], self.batch.step - block.steps.start)):
                 self.fill_excess(block, k)  # steps before a restored state
         shown = {"mark": next(iter(source.marks), ""), "size": next(iter(source.sizes))}
         shown |= {name: name for name in ("lane", "time", "node", "centre")}

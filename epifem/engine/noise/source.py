@@ -37,7 +37,7 @@ class Impulse:
 class Source:
     """Shared by all threads. `label` names the source in results and keys its random numbers.
 
-    A symbol that is the same at all nodes is entered in `Inputs.drawn` and filled block by block.
+    A symbol that is the same at all nodes is entered in `Inputs.random` and filled block by block.
     Any other becomes a row of the batch, filled step by step.
     """
 

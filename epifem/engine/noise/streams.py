@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from epifem.engine.jit import jit
+from epifem.engine.compiler.jit import jit
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 

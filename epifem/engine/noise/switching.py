@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from epifem.engine.compiler.jit import jit
 from epifem.engine.inputs import Inputs
-from epifem.engine.jit import jit
 from epifem.engine.noise.source import Draw, Source
 from epifem.engine.noise.streams import child, uniform
 
@@ -25,7 +25,7 @@ class Chain(Source):
         self.symbol = f"regime.{label}"
         self.cumulative = np.cumsum(rates, axis=1)
         self.events_per_time = float(self.cumulative[:, -1].max())
-        inputs.drawn[self.symbol] = first
+        inputs.random[self.symbol] = first
 
     def start(self, batch: Batch) -> Draw:
         return _ChainDraw(self, batch)

@@ -10,8 +10,8 @@ import numpy as np
 from numba.extending import overload
 from scipy import sparse
 
-from epifem.engine.jit import jit
-from epifem.engine.simd import load, splat, store, width
+from epifem.engine.compiler.jit import jit
+from epifem.engine.compiler.simd import load, splat, store, width
 
 LANES = width(np.float64)
 

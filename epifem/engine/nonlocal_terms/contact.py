@@ -9,7 +9,7 @@ from epifem.engine.nonlocal_terms.geometry import Geometry
 from epifem.expressions import Expr
 
 
-class Contact:
+class ContactConvolution:
     """Convolves argument `index` with `kernel`, for each of `terms`. It is immutable and shared by threads.
 
     Unless `signed`, a kernel and an argument that are nowhere negative give such a result, and round-off

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from epifem.engine.jit import jit
+from epifem.engine.compiler.jit import jit
 from epifem.engine.nonlocal_terms.geometry import Geometry
 
 # The share of a node's content that may leave in one stage at the donor's density. An edge's density

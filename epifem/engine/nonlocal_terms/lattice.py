@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import fft
 
-from epifem.engine.jit import jit
+from epifem.engine.compiler.jit import jit
 from epifem.engine.nonlocal_terms.blocks import get, put, zero
 
 

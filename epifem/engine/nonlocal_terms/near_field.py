@@ -10,7 +10,7 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 from scipy import ndimage, sparse
 
-from epifem.engine.jit import jit
+from epifem.engine.compiler.jit import jit
 from epifem.engine.nonlocal_terms.geometry import directions
 from epifem.engine.nonlocal_terms.lattice import Lattice, dimensions, lagrange_weights, lattice_values
 from epifem.engine.nonlocal_terms.quadrature import Quadrature

@@ -10,7 +10,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy.spatial import cKDTree
 
-from epifem.engine.jit import jit
+from epifem.engine.compiler.jit import jit
 from epifem.engine.nonlocal_terms.geometry import Geometry, directions, within
 
 _SPHERE = {1: 2.0, 2: 2 * np.pi, 3: 4 * np.pi}

@@ -7,10 +7,10 @@ from functools import reduce
 
 import numpy as np
 
-from epifem.engine.diffuse import Diffuse
+from epifem.engine.compiler.program import Program
 from epifem.engine.inputs import SPAN, STEP
+from epifem.engine.movement.diffuse import Diffuse
 from epifem.engine.noise.source import Gaussian, Impulse
-from epifem.engine.program import Program
 from epifem.engine.schemes.common import convolutions, current_state, finish, rates_at
 from epifem.engine.schemes.ito import along, directions, scale_of, strengths
 from epifem.engine.stages import Aggregate, Stage

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from epifem.engine.program import Program
+from epifem.engine.compiler.program import Program
 from epifem.engine.stages import Convolve, Local, Stage
 from epifem.engine.system import System, amount_row
 from epifem.expressions import Expr, call, substitute, symbol, total

@@ -7,7 +7,7 @@ states, and leaves it second order.
 
 import numpy as np
 
-from epifem.engine.program import Program
+from epifem.engine.compiler.program import Program
 from epifem.engine.schemes.common import State, rates_at
 from epifem.engine.system import System
 from epifem.expressions import ONE, ZERO, Expr, call, substitute, total

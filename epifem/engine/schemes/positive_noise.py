@@ -1,8 +1,8 @@
 """Noise over one step, in forms that keep the state positive and the mean right."""
 
+from epifem.engine.compiler.program import Program
 from epifem.engine.inputs import SPAN
 from epifem.engine.noise.source import Gaussian, Impulse
-from epifem.engine.program import Program
 from epifem.engine.schemes.common import State
 from epifem.engine.schemes.ito import along, directions, strengths
 from epifem.engine.system import System, Transition

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from epifem.engine.diffuse import Diffuse
+from epifem.engine.compiler.program import Program
 from epifem.engine.inputs import STEP
-from epifem.engine.program import Program
+from epifem.engine.movement.diffuse import Diffuse
 from epifem.engine.schemes import patankar
 from epifem.engine.schemes.common import convolutions, current_state, finish
 from epifem.engine.schemes.positive_noise import log_factors, remaining_noise

@@ -12,11 +12,11 @@ from matplotlib.figure import Figure
 
 from epifem.errors import EpifemError
 from epifem.files import PathLike
-from epifem.results.layers import Layer, cell_dimension, find_layer
+from epifem.results.fields import Field, cell_dimension, find_field
 from epifem.results.plots import curves, maps
 from epifem.results.plots.animation import write_animation
 from epifem.results.plots.overview import overview
-from epifem.results.plots.sheets import Sheet
+from epifem.results.plots.sections import CrossSection
 from epifem.results.plots.style import Picture, save
 from epifem.results.times import Time, time_index
 
@@ -75,21 +75,21 @@ class Plots:
         Along a line this is a profile; a surface is seen from six sides and a solid is sliced. With several
         times, or in your own `ax`, those two are shown by a single view.
         """
-        result, domain, layer = self._result, self._result.domain, find_layer(self._result, name)
+        result, domain, field = self._result, self._result.domain, find_field(self._result, name)
         times = list(cast(Sequence[Time], time)) if np.ndim(cast(Any, time)) else [cast(Time | None, time)]
         indices = [self._index(each) for each in times]
         if not indices or (ax is not None and len(indices) > 1):
             raise EpifemError(f"Give {'one time with ax=' if indices else 'at least one time'}; got {time}.")
         if ax is None and len(indices) == 1:
-            return save(self._views(layer, indices[0], maps.views(domain), log, cmap), path)
-        scale, sheet = maps.scale_for(layer, indices, log, cmap), maps.one_view(domain)
+            return save(self._views(field, indices[0], maps.views(domain), log, cmap), path)
+        scale, section = maps.scale_for(field, indices, log, cmap), maps.one_view(domain)
         if ax is None:
-            _, panels = maps.panel_grid(domain, [sheet] * len(indices), layer, scale)
+            _, panels = maps.panel_grid(domain, [section] * len(indices), field, scale)
         else:
-            panels = [maps.Panel(ax, domain, sheet, scale)]
-            maps.add_legend(panels, domain, layer, scale)
+            panels = [maps.Panel(ax, domain, section, scale)]
+            maps.add_legend(panels, domain, field, scale)
         for panel, index in zip(panels, indices, strict=True):
-            panel.show(layer.at(index), maps.frame_title(result, layer, index))
+            panel.show(field.at(index), maps.frame_title(result, field, index))
         return save(_figure(panels[0].ax), path)
 
     def spacetime(
@@ -103,7 +103,7 @@ class Plots:
     ) -> Figure:
         """A field on a 1D domain, with position across and time upwards."""
         ax = ax or Picture(7, 4.6).add_subplot()
-        maps.draw_spacetime(ax, self._result, find_layer(self._result, name), log, cmap)
+        maps.draw_spacetime(ax, self._result, find_field(self._result, name), log, cmap)
         return save(_figure(ax), path)
 
     def slices(
@@ -119,24 +119,26 @@ class Plots:
         """Three sections of a solid through the point `at`, by default its middle."""
         if cell_dimension(self._result.domain) != 3:
             raise EpifemError("Slices need a solid 3D domain. Plot a `map`.")
-        layer, sheets = find_layer(self._result, name), maps.views(self._result.domain, at)
-        return save(self._views(layer, self._index(time), sheets, log, cmap), path)
+        field, sections = find_field(self._result, name), maps.views(self._result.domain, at)
+        return save(self._views(field, self._index(time), sections, log, cmap), path)
 
     def animation(
         self, path: PathLike, name: str | None = None, *, log: bool = False, cmap: Any = None, fps: int = 8
     ) -> Path:
         """Write the map at each saved time to a .gif (or, with ffmpeg, an .mp4) and return its path."""
-        return write_animation(self._result, path, find_layer(self._result, name), log, cmap, fps)
+        return write_animation(self._result, path, find_field(self._result, name), log, cmap, fps)
 
     def _index(self, time: Time | None) -> int:
         return maps.peak_index(self._result) if time is None else time_index(self._result, time)
 
-    def _views(self, layer: Layer, index: int, sheets: list[Sheet | None], log: bool, cmap: Any) -> Figure:
-        scale = maps.scale_for(layer, [index], log, cmap)
-        figure, panels = maps.panel_grid(self._result.domain, sheets, layer, scale)
+    def _views(
+        self, field: Field, index: int, sections: list[CrossSection | None], log: bool, cmap: Any
+    ) -> Figure:
+        scale = maps.scale_for(field, [index], log, cmap)
+        figure, panels = maps.panel_grid(self._result.domain, sections, field, scale)
         for panel in panels:
             panel.show(
-                layer.at(index), maps.frame_title(self._result, layer, index) if panel is panels[0] else ""
+                field.at(index), maps.frame_title(self._result, field, index) if panel is panels[0] else ""
             )
         return figure
 

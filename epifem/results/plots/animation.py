@@ -15,7 +15,7 @@ from PIL import Image
 
 from epifem.errors import EpifemError, warn
 from epifem.files import PathLike, replacing_file
-from epifem.results.layers import Layer
+from epifem.results.fields import Field
 from epifem.results.plots import maps
 from epifem.results.times import saved_times
 
@@ -32,21 +32,21 @@ def frame_indices(result: Result, most: int) -> list[int]:
     return [*range(0, last, max(math.ceil(last / (most - 1)), 1)), last]
 
 
-def write_animation(result: Result, path: PathLike, layer: Layer, log: bool, cmap: Any, fps: int) -> Path:
-    if not layer.varies:
-        raise EpifemError(f"{layer.title} does not change in time. Plot a `map`.")
+def write_animation(result: Result, path: PathLike, field: Field, log: bool, cmap: Any, fps: int) -> Path:
+    if not field.varies:
+        raise EpifemError(f"{field.title} does not change in time. Plot a `map`.")
     indices = frame_indices(result, _MOST_FRAMES)
     if len(indices) < len(saved_times(result)):
         warn(f"The animation shows {len(indices)} of the {len(saved_times(result))} saved times.")
-    sheets, scale = maps.views(result.domain), maps.scale_for(layer, indices, log, cmap)
-    writer = _writer(Path(path), fps, None if sheets[0] is None else scale.cmap)
-    figure, panels = maps.panel_grid(result.domain, sheets, layer, scale)
+    sections, scale = maps.views(result.domain), maps.scale_for(field, indices, log, cmap)
+    writer = _writer(Path(path), fps, None if sections[0] is None else scale.cmap)
+    figure, panels = maps.panel_grid(result.domain, sections, field, scale)
     try:
         with replacing_file(path) as draft, writer.saving(figure, draft, dpi=100):
             for index in indices:
                 for panel in panels:
                     panel.show(
-                        layer.at(index), maps.frame_title(result, layer, index) if panel is panels[0] else ""
+                        field.at(index), maps.frame_title(result, field, index) if panel is panels[0] else ""
                     )
                 writer.grab_frame()
                 # Keep the first frame's layout, so that the map does not shake as the title changes.

@@ -14,7 +14,7 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from epifem.errors import EpifemError, suggest
 from epifem.model.roles import roles
-from epifem.results.layers import main_compartment
+from epifem.results.fields import main_compartment
 from epifem.results.plots.style import COLOURS, INK, Picture, plain_axes, set_title, tick_label
 from epifem.results.tables import require_regions
 from epifem.results.text import plot_text

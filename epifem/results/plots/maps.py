@@ -17,10 +17,10 @@ from matplotlib.tri import Triangulation
 
 from epifem.domain.places import to_plane
 from epifem.errors import EpifemError
-from epifem.results.layers import Layer, cell_dimension, main_compartment
+from epifem.results.fields import Field, cell_dimension, main_compartment
 from epifem.results.plots import style
 from epifem.results.plots.curves import format_dates, time_axis
-from epifem.results.plots.sheets import Sheet, cut, inner_point, main_sheet, surface_view
+from epifem.results.plots.sections import CrossSection, cut, inner_point, main_section, surface_view
 from epifem.results.plots.style import INK, Picture
 from epifem.results.text import plot_text
 from epifem.results.times import saved_dates, saved_times, time_blocks, time_label
@@ -31,10 +31,10 @@ if TYPE_CHECKING:
 
 
 class Panel:
-    """Axes that show one field after another on the same geometry: a sheet, or else the domain's lines."""
+    """Axes that show one field after another on the same geometry: a section, or else the domain's lines."""
 
-    def __init__(self, ax: Axes, domain: Domain, sheet: Sheet | None, scale: ScalarMappable) -> None:
-        self.ax, self._domain, self._sheet, self._scale = ax, domain, sheet, scale
+    def __init__(self, ax: Axes, domain: Domain, section: CrossSection | None, scale: ScalarMappable) -> None:
+        self.ax, self._domain, self._sheet, self._scale = ax, domain, section, scale
         self._drawn: list[Artist] = []
         style.plain_axes(ax, grid=domain.dim == 1)
         if domain.dim == 1:
@@ -46,18 +46,18 @@ class Panel:
             ax.set_ylim(low, high * 1.3 if log else high + 0.04 * (high - low))
             ax.yaxis.set_major_formatter(FuncFormatter(style.tick_label))
             return
-        points = domain.points[:, :2] if sheet is None else sheet.points
+        points = domain.points[:, :2] if section is None else section.points
         extent = np.ptp(points, axis=0)
         # True to scale, a thin layer would be a mere line.
         flat = not domain.geographic or domain.dim == 3
         stretched = flat and 0 < extent.min() < extent.max() / 15
         margin = 0.01 * (extent if stretched else extent.max())
         (left, bottom), (right, top) = points.min(axis=0) - margin, points.max(axis=0) + margin
-        horizontal, vertical = "xy" if sheet is None else tuple(sheet.axes)
+        horizontal, vertical = "xy" if section is None else tuple(section.axes)
         ax.set(xlim=(left, right), ylim=(bottom, top), xlabel=horizontal, ylabel=vertical)
         ax.set_aspect("auto" if stretched else "equal")
-        if sheet is not None:
-            for lines, width, alpha in ((sheet.borders, 0.45, 0.6), (sheet.outline, 0.7, 1)):
+        if section is not None:
+            for lines, width, alpha in ((section.borders, 0.45, 0.6), (section.outline, 0.7, 1)):
                 ax.add_collection(
                     LineCollection(list(lines), colors=INK, linewidths=width, alpha=alpha, zorder=3)
                 )
@@ -101,11 +101,11 @@ def _scale_bar(ax: Axes, width: float) -> None:
     ax.text(end + 0.015, 0, f"{length:g} km", transform=under, va="center", fontsize=8.5, color=INK)
 
 
-def scale_for(layer: Layer, indices: Iterable[int], log: bool, cmap: Any = None) -> ScalarMappable:
-    """One colour scale for a layer at several saved times."""
+def scale_for(field: Field, indices: Iterable[int], log: bool, cmap: Any = None) -> ScalarMappable:
+    """One colour scale for a field at several saved times."""
     low, high, least = np.inf, -np.inf, np.inf
     for index in indices:
-        values = layer.at(index).astype(float)
+        values = field.at(index).astype(float)
         values = values[np.isfinite(values)]
         low, high = values.min(initial=low), values.max(initial=high)
         least = values[values > 0].min(initial=least)
@@ -114,8 +114,8 @@ def scale_for(layer: Layer, indices: Iterable[int], log: bool, cmap: Any = None)
     return style.colour_scale(low, high, least, log, cmap)
 
 
-def label(layer: Layer) -> str:
-    return f"{layer.title} ({layer.units})" if layer.units else layer.title
+def label(field: Field) -> str:
+    return f"{field.title} ({field.units})" if field.units else field.title
 
 
 def peak_index(result: Result) -> int:
@@ -123,18 +123,18 @@ def peak_index(result: Result) -> int:
     return int(result.totals[main_compartment(result)].mean("path").to_numpy().argmax())
 
 
-def frame_title(result: Result, layer: Layer, index: int) -> str:
-    return time_label(result, saved_times(result)[index]) if layer.varies else ""
+def frame_title(result: Result, field: Field, index: int) -> str:
+    return time_label(result, saved_times(result)[index]) if field.varies else ""
 
 
-def views(domain: Domain, at: Sequence[float] | None = None) -> list[Sheet | None]:
-    """The sheets that together show a domain; None stands for its lines."""
+def views(domain: Domain, at: Sequence[float] | None = None) -> list[CrossSection | None]:
+    """The sections that together show a domain; None stands for its lines."""
     if domain.dim == 0:
         raise EpifemError("A well-mixed domain has no space to draw. Plot the `curves`.")
     if cell_dimension(domain) == 1:
         return [None]
     if domain.dim == 2:
-        return [main_sheet(domain)]
+        return [main_section(domain)]
     if cell_dimension(domain) == 2:
         return [surface_view(domain, axis, side) for side in (1, -1) for axis in (2, 1, 0)]
     point = inner_point(domain) if at is None else to_plane(domain, at).ravel()
@@ -143,51 +143,53 @@ def views(domain: Domain, at: Sequence[float] | None = None) -> list[Sheet | Non
     return [cut(domain, axis, point[axis]) for axis in (2, 1, 0)]
 
 
-def one_view(domain: Domain) -> Sheet | None:
-    return main_sheet(domain) if cell_dimension(domain) > 1 else views(domain)[0]
+def one_view(domain: Domain) -> CrossSection | None:
+    return main_section(domain) if cell_dimension(domain) > 1 else views(domain)[0]
 
 
 def add_legend(
-    panels: Sequence[Panel], domain: Domain, layer: Layer, scale: ScalarMappable, below: bool = False
+    panels: Sequence[Panel], domain: Domain, field: Field, scale: ScalarMappable, below: bool = False
 ) -> None:
     """The colour bar, or along a line the label of the vertical axis."""
     axes = [panel.ax for panel in panels]
     if domain.dim == 1:
-        axes[0].set_ylabel(plot_text(label(layer)), color=INK)
+        axes[0].set_ylabel(plot_text(label(field)), color=INK)
     else:
-        style.add_colour_bar(axes[0].figure, axes, scale, label(layer), below=below)
+        style.add_colour_bar(axes[0].figure, axes, scale, label(field), below=below)
 
 
 def panel_grid(
-    domain: Domain, sheets: Sequence[Sheet | None], layer: Layer, scale: ScalarMappable
+    domain: Domain, sections: Sequence[CrossSection | None], field: Field, scale: ScalarMappable
 ) -> tuple[Picture, list[Panel]]:
-    """A figure with one empty panel for each sheet, sized to their shape."""
-    count = len(sheets)
+    """A figure with one empty panel for each section, sized to their shape."""
+    count = len(sections)
     columns = count if count <= 4 else math.ceil(count / math.ceil(count / 4))
     rows = math.ceil(count / columns)
-    shape = max(0.6 if sheet is None else sheet.extent[1] / max(sheet.extent[0], 1e-300) for sheet in sheets)
+    shape = max(
+        0.6 if section is None else section.extent[1] / max(section.extent[0], 1e-300) for section in sections
+    )
     shape = float(np.clip(shape, 0.35, 1.6))
     width = (5.6 if count == 1 else 3.3) / max(shape, 1) ** 0.7
     frame = 0.0 if domain.geographic else 0.5
     figure = Picture(columns * (width + frame) + 1.1, rows * (width * shape + 0.55 + frame))
     panels = [
-        Panel(figure.add_subplot(rows, columns, i + 1), domain, sheet, scale)
-        for i, sheet in enumerate(sheets)
+        Panel(figure.add_subplot(rows, columns, i + 1), domain, section, scale)
+        for i, section in enumerate(sections)
     ]
-    add_legend(panels, domain, layer, scale)
+    add_legend(panels, domain, field, scale)
     return figure, panels
 
 
-def draw_spacetime(ax: Axes, result: Result, layer: Layer, log: bool, cmap: Any) -> None:
+def draw_spacetime(ax: Axes, result: Result, field: Field, log: bool, cmap: Any) -> None:
     if result.domain.dim != 1:
         raise EpifemError("A space-time plot needs a 1D domain. Plot a `map` or an `animation`.")
-    if not layer.varies:
-        raise EpifemError(f"{layer.title} does not change in time. Plot a `map`.")
+    if not field.varies:
+        raise EpifemError(f"{field.title} does not change in time. Plot a `map`.")
     # No picture shows more than a few thousand rows, and the rest need not be in memory.
     stride = math.ceil(len(saved_times(result)) / 2000)
-    shown = layer.variable.isel(time=slice(None, None, stride))
+    shown = field.variable.isel(time=slice(None, None, stride))
     values = np.concatenate([block for _, block in time_blocks(shown)])
-    scale = scale_for(layer, range(0, len(saved_times(result)), stride), log, cmap)
+    scale = scale_for(field, range(0, len(saved_times(result)), stride), log, cmap)
     x = result.domain.points[:, 0]
     order = np.argsort(x)
     # Between two pieces of a line there is nothing to draw.
@@ -204,4 +206,4 @@ def draw_spacetime(ax: Axes, result: Result, layer: Layer, log: bool, cmap: Any)
         ax.set_ylabel("time")
     else:
         format_dates(ax.yaxis, 7)
-    style.add_colour_bar(ax.figure, [ax], scale, label(layer))
+    style.add_colour_bar(ax.figure, [ax], scale, label(field))

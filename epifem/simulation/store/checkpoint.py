@@ -20,7 +20,7 @@ import numpy as np
 
 from epifem.engine.batch import Batch
 from epifem.simulation.ensemble import Stopped
-from epifem.simulation.record import Events, FullObserver, FullRecorder
+from epifem.simulation.recording.record import Events, FullObserver, FullRecorder
 from epifem.simulation.run import Run
 from epifem.simulation.store.arrays import ArrayFile, durable, lazy
 
@@ -215,18 +215,18 @@ class _StoredObserver(FullObserver):
         lanes = np.minimum(np.arange(batch.lanes), batch.count - 1)
         for name, array in self._arrays().items():
             array[:] = np.moveaxis(recorder.from_file(saved[name])[lanes], 0, -1)
-        batch.edge, self.lowest = int(saved["edge"]), float(saved["lowest"])
+        batch.step, self.lowest = int(saved["edge"]), float(saved["lowest"])
         batch.current_block()  # draws the events so far again
         return int(saved["index"])
 
     def between_steps(self, index: int, stopping: bool) -> None:
         recorder, batch, start = self.recorder, self.batch, time.monotonic()
-        if batch.edge and recorder.sound and (stopping or start - self.saved_at >= recorder.interval):
+        if batch.step and recorder.sound and (stopping or start - self.saved_at >= recorder.interval):
             arrays = {
                 name: recorder.to_file(np.moveaxis(array[..., : batch.count], -1, 0))
                 for name, array in self._arrays().items()
             }
-            recorder.snapshot(self.paths, edge=batch.edge, index=index, lowest=self.lowest, **arrays)
+            recorder.snapshot(self.paths, edge=batch.step, index=index, lowest=self.lowest, **arrays)
             if not stopping:
                 recorder.commit(when_due=True, spent=time.monotonic() - start)
             self.saved_at = time.monotonic()

@@ -16,11 +16,11 @@ import numpy as np
 from epifem._version import __version__
 from epifem.errors import EpifemError, warn
 from epifem.files import DISK_FULL, PathLike, require_space
-from epifem.results.netcdf import CHECKPOINT, FILE_NAME, read_run, write_result
-from epifem.results.outputs import OUTPUTS
+from epifem.results.export.netcdf import CHECKPOINT, FILE_NAME, read_run, write_result
+from epifem.results.export.outputs import OUTPUTS
 from epifem.results.result import Result, load
-from epifem.simulation.assemble import assemble
-from epifem.simulation.problem import Problem
+from epifem.simulation.binding.problem import Problem
+from epifem.simulation.recording.to_result import assemble
 from epifem.simulation.run import Run
 from epifem.simulation.store.arrays import durable, sync_folder
 from epifem.simulation.store.checkpoint import DAMAGE, STATE, StoredRecorder

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from epifem.model.plain import to_plain
-from epifem.simulation.problem import Problem
+from epifem.model.serialization import to_plain
+from epifem.simulation.binding.problem import Problem
 from epifem.simulation.settings import Settings
 
 _ABSENT = object()

@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 
 import epifem as ef
-from epifem.simulation.problem import Problem
+from epifem.simulation.binding.problem import Problem
+from epifem.simulation.recording.totals import run_totals
 from epifem.simulation.run import Run
 from epifem.simulation.settings import Settings
-from epifem.simulation.totals import run_totals
 
 
 @pytest.fixture(scope="module")
@@ -79,7 +79,7 @@ def test_the_reported_rows_and_the_edge_are_the_whole_state(everything):
     first, resumed = run.batch(range(3)), run.batch(range(3))
     first.begin()
     first.advance(4)
-    resumed.reported[:], resumed.edge = first.reported, first.edge
+    resumed.reported[:], resumed.step = first.reported, first.step
     for batch in (first, resumed):
         batch.advance(run.grid.steps)
     assert np.array_equal(first.reported, resumed.reported)

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
+from epifem.engine.compiler.simd import flush_subnormals, width
 from epifem.engine.movement import MovementPlan
-from epifem.engine.simd import flush_subnormals, width
 
 
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])

@@ -5,7 +5,7 @@ from click.testing import CliRunner
 
 import epifem as ef
 from epifem.cli import main
-from epifem.results.outputs import OUTPUTS, write_outputs
+from epifem.results.export.outputs import OUTPUTS, write_outputs
 
 SCENARIO = """
 format = 1

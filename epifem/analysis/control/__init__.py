@@ -1,0 +1,1 @@
+"""Interventions chosen to minimise a cost."""

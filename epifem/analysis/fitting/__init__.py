@@ -1,0 +1,1 @@
+"""Parameters estimated from reported cases."""

@@ -1,0 +1,227 @@
+"""Maximum likelihood for bounded parameters."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.optimize import least_squares
+from scipy.stats import qmc
+
+from epifem.analysis.bounds import Bounds, Unknown, gathered, neighbours, read_unknowns
+from epifem.analysis.fitting.fitted import Fit
+from epifem.analysis.fitting.likelihoods import NAMES, Likelihood
+from epifem.analysis.fitting.observation_model import REPORTING, ObservationModel
+from epifem.analysis.fitting.uncertainty import half_widths, note_runs
+from epifem.analysis.parameter_batch import without_counting
+from epifem.analysis.parameters import Parameters
+from epifem.analysis.reproduction.disease_free_problem import known_names
+from epifem.analysis.sampling import is_random, require_level
+from epifem.checks import require_number, require_whole
+from epifem.data.cases import Cases, read_cases
+from epifem.domain.domain import Domain
+from epifem.errors import EpifemError, listing, suggest, warn
+from epifem.model.model import Model
+from epifem.model.roles import roles
+from epifem.simulation.progress import reporting as progress_bar
+from epifem.simulation.settings import Settings
+
+_SCREENED = 32
+_MOST_RUNS = 200
+
+
+def fit(
+    model: Model,
+    domain: Domain,
+    initial: Mapping[str, Any],
+    cases: Cases,
+    parameters: Mapping[str, Sequence[float]],
+    *,
+    by_region: Sequence[str] | bool = False,
+    flows: Sequence[str] | str | None = None,
+    reporting: float = 1.0,
+    likelihood: str = "poisson",
+    level: float = 0.95,
+    starts: int = 2,
+    dt: float | None = None,
+    paths: int = 32,
+    seed: int | None = None,
+    scheme: str = "default",
+    threads: int | None = None,
+    start_date: Any = None,
+    tolerance: float | None = None,
+    client: Any = None,
+    progress: bool | Callable[[float], None] | None = None,
+) -> Fit:
+    """The values within their bounds that make `cases` most likely.
+
+    parameters: name -> (lower, upper). A name is a parameter, "diffusion", "diffusion.I", "initial.I" (the
+        total of I at the start) or "reporting" (the share of the flows that is reported).
+    by_region: the names that take a value in each region.
+    flows: those whose amounts are counted as cases; by default the new infections.
+    reporting: the share that is reported, if it is known and not fitted.
+    likelihood: "least_squares", "poisson" or "negative_binomial".
+    starts: how many searches to make: from the model's own values, then from the best of a scatter.
+    paths: under noise, the mean of this many paths is fitted.
+    """
+    require_level(level)
+    if likelihood not in NAMES:
+        raise EpifemError(f"Unknown likelihood {likelihood!r}. {suggest(likelihood, NAMES)}")
+    if not isinstance(cases, Cases):
+        raise EpifemError('Describe the table of cases, as in Cases(table, "date", "cases", "incidence").')
+    settings = Settings(
+        1.0, dt, None, paths, seed, 0, scheme, threads, start_date=start_date, tolerance=tolerance
+    )
+    parameter_set = Parameters(without_counting(model, "fit"), domain, initial, settings)
+    if not is_random(parameter_set.problem):
+        settings = replace(settings, paths=1)
+    unknowns = read_unknowns(parameters, by_region, domain, "parameters")
+    for name in parameters:
+        parameter_set.require(name, also=(REPORTING,))
+    named = known_names(flows, model.flows, "flows", "flow") or roles(model).infections
+    if not named:
+        raise EpifemError('The model does not show which flow is reported. Name it, as in flows="infection".')
+    if require_number(reporting, "reporting", above=0) != 1 and REPORTING in parameters:
+        raise EpifemError("reporting is both given and among the parameters to fit. Keep one of them.")
+    counted = dict.fromkeys(named, float(reporting))
+    table = read_cases(cases, domain, settings.start_date)
+    if len(table) <= len(unknowns):
+        raise EpifemError(f"{len(table)} counts cannot settle {len(unknowns)} unknowns. Fit fewer.")
+    if cases.key is None and any(each.name == REPORTING and each.region for each in unknowns):
+        raise EpifemError("Reporting by region needs cases by region. Give the Cases a key.")
+
+    bounds = Bounds(unknowns, logs=True)
+    start = _own_values(parameter_set, unknowns, bounds)
+    expected = ObservationModel(
+        parameter_set, unknowns, bounds.values(start), counted, table, settings, client
+    )
+    expected.batch.require_smooth("fit")
+    if dt is None:
+        expected.choose_step(bounds.values(start))
+    search = _Search(expected, bounds, Likelihood(likelihood, table["observed"].to_numpy()))
+    with progress_bar(progress, "Fitting") as report:
+        point = search.best(start, require_whole(starts, "starts", 1), report or (lambda fraction: None))
+        while dt is None and expected.choose_step(bounds.values(point)):
+            point = search.descend(point)
+
+    labels, values = [each.label for each in unknowns], bounds.values(point)
+    mean, jacobian = search.linearised(point)
+    if not mean.any():
+        raise EpifemError(
+            f"The model gives no {', '.join(named)} at the times of the cases, whatever values were tried. "
+            "Check that `initial` has someone infected, and `flows`."
+        )
+    half = np.minimum(half_widths(search.likelihood, mean, jacobian, labels, level), 1)
+    note_runs(search.likelihood.residuals(mean), table["region"].to_numpy())
+    if not search.converged:
+        warn(
+            f"The search had not converged after {_MOST_RUNS} runs. Fit fewer values, or narrow their bounds."
+        )
+    if bound := [label for label, each in zip(labels, point, strict=True) if min(each, 1 - each) < 1e-3]:
+        warn(
+            f"The fit ended on a bound of {listing(bound)}. Widen the bounds, if the values beyond make "
+            "sense."
+        )
+    columns = {"estimate": values, "lower": bounds.values(point - half), "upper": bounds.values(point + half)}
+    found = gathered(unknowns, values.tolist())
+    fitted, start_state = parameter_set.set(
+        {name: each for name, each in found.items() if name in parameter_set.known}
+    )
+    return Fit(
+        parameters=pd.DataFrame(columns, pd.Index(labels, name="parameter")),
+        values=found,
+        model=fitted.replace(noise=model.noise),
+        initial=start_state,
+        likelihood=search.likelihood,
+        intervals=table.assign(expected=mean),
+        expect=partial(_expect, parameter_set, unknowns, values, counted, expected.batch.settings),
+        domain=domain,
+        settings=expected.batch.settings,
+    )
+
+
+def _expect(
+    parameter_set: Parameters,
+    unknowns: list[Unknown],
+    values: np.ndarray,
+    flows: Mapping[str, float],
+    settings: Settings,
+    intervals: pd.DataFrame,
+) -> np.ndarray:
+    return ObservationModel(parameter_set, unknowns, values, flows, intervals, settings)(values[None])[0]
+
+
+def _own_values(parameter_set: Parameters, unknowns: list[Unknown], bounds: Bounds) -> np.ndarray:
+    """The model's values where they lie within the bounds, and otherwise the middle."""
+    values = bounds.values(np.full(len(unknowns), 0.5))
+    for k, each in enumerate(unknowns):
+        own = parameter_set.current(each.name) if each.name in parameter_set.known else None
+        if own is not None and each.region and each.name.startswith("initial."):
+            own /= len(parameter_set.domain.regions)
+        if own is not None and each.lower < own < each.upper:
+            values[k] = own
+    return bounds.point(values)
+
+
+class _Search:
+    """Gauss-Newton steps in the unit cube. One run gives the counts and all their derivatives."""
+
+    def __init__(self, expected: ObservationModel, bounds: Bounds, likelihood: Likelihood) -> None:
+        self.expected, self.bounds, self.likelihood = expected, bounds, likelihood
+        self.converged = True
+        self.last: tuple[Any, tuple[np.ndarray, np.ndarray]] | None = None
+
+    def linearised(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        key = (point.tobytes(), self.expected.batch.settings.dt)
+        if self.last is None or self.last[0] != key:
+            points, steps = neighbours(point)
+            means = self.expected(self.bounds.values(points))
+            self.last = key, (means[0], (means[1:] - means[0]).T / steps)
+        return self.last[1]
+
+    def best(self, start: np.ndarray, starts: int, report: Callable[[float], None]) -> np.ndarray:
+        if self.likelihood.name == "negative_binomial":
+            self.likelihood = replace(self.likelihood, size=10.0)
+        points, first = [start], self.likelihood
+        if starts > 1:
+            scatter = qmc.LatinHypercube(len(start), rng=0).random(max(_SCREENED, 4 * starts))
+            fits = [first.log(mean) for mean in self.expected(self.bounds.values(scatter))]
+            points += list(scatter[np.argsort(fits)[::-1][: starts - 1]])
+        ends = []
+        for point in points:
+            self.likelihood = first
+            point = self.descend(point)
+            ends.append(
+                (self.likelihood.log(self.linearised(point)[0]), point, self.likelihood, self.converged)
+            )
+            report(len(ends) / starts)
+        _, point, self.likelihood, self.converged = max(ends, key=lambda end: end[0])
+        return point
+
+    def descend(self, point: np.ndarray) -> np.ndarray:
+        """The negative binomial's size is re-estimated between searches, until it stays."""
+
+        def jacobian(point: np.ndarray) -> np.ndarray:
+            mean, slopes = self.linearised(point)
+            return self.likelihood.slopes(mean)[:, None] * slopes
+
+        for _ in range(8):
+            found = least_squares(
+                lambda point: self.likelihood.residuals(self.linearised(point)[0]),
+                point,
+                jacobian,
+                bounds=(0, 1),
+                x_scale=0.2,
+                ftol=1e-6,
+                xtol=1e-7,
+                max_nfev=_MOST_RUNS,
+            )
+            point, self.converged, before = found.x, found.success, self.likelihood.size
+            if np.isinf(before):
+                break
+            self.likelihood = self.likelihood.with_best_size(self.linearised(point)[0])
+            if abs(np.log(self.likelihood.size / before)) < 0.05:
+                break
+        return point

@@ -1,0 +1,1 @@
+"""Whether a rare infection spreads: R0 and the growth rate."""

@@ -1,0 +1,89 @@
+"""Linear systems that couple compartments at each node, and nodes within each compartment."""
+
+from collections.abc import Callable, Mapping, Sequence
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import shortest_path
+from scipy.sparse.linalg import splu
+
+Couplings = dict[tuple[str, str], np.ndarray]  # (row, column) -> a value for each node
+Solve = Callable[[np.ndarray], np.ndarray]
+
+_MOST_FACTORED_IN_3D = 20_000
+
+
+class Singular(ArithmeticError):
+    """The system has no solution, or none was found."""
+
+
+class BlockSolver:
+    """Solves sum over d of local[c, d] u_d + stiffness[c] (u_c / residence) / weights = b_c.
+
+    Compartments are solved one after another, and together only where they feed each other.
+    """
+
+    def __init__(
+        self,
+        names: Sequence[str],
+        local: Couplings,
+        stiffness: Mapping[str, sparse.spmatrix],
+        weights: np.ndarray,
+        residence: np.ndarray,
+        solid: bool,
+    ) -> None:
+        self.names, self.local, self.weights, self.residence = list(names), local, weights, residence
+        links = np.array([[(row, column) in local for column in names] for row in names], float)
+        needs = np.isfinite(shortest_path(links))
+        groups = {
+            tuple(np.flatnonzero(needs[k] & needs[:, k]).tolist()): needs[k].sum() for k in range(len(names))
+        }
+        self.groups = [
+            (list(group), self._factor([names[k] for k in group], stiffness, solid))
+            for group in sorted(groups, key=groups.__getitem__)
+        ]
+
+    def solve(self, right: np.ndarray) -> np.ndarray:
+        """`right` and the answer are (compartments, nodes)."""
+        answer = np.zeros_like(right)
+        for group, solve in self.groups:
+            known = right[group]
+            for (row, column), values in self.local.items():
+                i, j = self.names.index(row), self.names.index(column)
+                if i in group and j not in group:
+                    known[group.index(i)] -= values * answer[j]
+            answer[group] = solve((known * self.weights).ravel()).reshape(known.shape) * self.residence
+        if not np.isfinite(answer).all():
+            raise Singular
+        return answer
+
+    def _factor(self, group: list[str], stiffness: Mapping[str, sparse.spmatrix], solid: bool) -> Solve:
+        def block(row: str, column: str) -> sparse.spmatrix:
+            diagonal = sparse.diags(self.local.get((row, column), 0.0) * self.weights * self.residence)
+            return diagonal + stiffness[row] if row == column and row in stiffness else diagonal
+
+        matrix = sparse.bmat([[block(row, column) for column in group] for row in group], format="csc")
+        if solid and len(self.weights) > _MOST_FACTORED_IN_3D and not stiffness.keys().isdisjoint(group):
+            return _multigrid(matrix.tocsr(), len(group))
+        try:
+            options = {"SymmetricMode": True}
+            return splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options=options).solve
+        except RuntimeError:
+            raise Singular from None
+
+
+def _multigrid(matrix: sparse.csr_matrix, count: int) -> Solve:
+    """A factor of a large tetrahedral mesh would not fit in memory."""
+    import pyamg
+
+    constants = np.kron(np.eye(count), np.ones((matrix.shape[0] // count, 1)))
+    levels = pyamg.smoothed_aggregation_solver(matrix, B=constants)
+
+    def solve(right: np.ndarray) -> np.ndarray:
+        method = "cg" if count == 1 else "bicgstab"
+        answer, failed = levels.solve(right, tol=1e-9, maxiter=500, accel=method, return_info=True)
+        if failed:
+            raise Singular
+        return answer
+
+    return solve

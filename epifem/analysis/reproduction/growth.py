@@ -1,0 +1,172 @@
+"""The almost-sure growth exponent of a rare infection, under the model's noise."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from epifem.analysis.reproduction.disease_free_problem import DiseaseFreeProblem
+from epifem.analysis.reproduction.disease_free_state import disease_free_state
+from epifem.analysis.reproduction.invasion import Invasion, start_from
+from epifem.analysis.reproduction.linearization import Linearization
+from epifem.analysis.sampling import half_width, is_random, require_level
+from epifem.domain.domain import Domain
+from epifem.errors import EpifemError, warn
+from epifem.model.model import Model
+from epifem.model.noise import Demographic
+from epifem.simulation.binding.schedule import thresholds
+from epifem.simulation.progress import reporting
+from epifem.simulation.settings import Settings
+from epifem.simulation.step_size import choose_dt
+
+_FIRST_STEPS = 2048
+_MOST_FIRST_STEPS = 1 << 16
+_STRETCHES = 64
+_DOUBLINGS = 5
+_EVENTS_IN_ALL = 400  # of the rarest jumps, or the spread between paths would not show their effect
+
+
+@dataclass(frozen=True)
+class Growth:
+    """The exponent per unit of time, its interval, and the settings that repeat the estimate."""
+
+    value: float
+    lower: float
+    upper: float
+    t_end: float
+    dt: float
+    seed: int
+
+    @property
+    def verdict(self) -> str:
+        """ "dies out", "persists" or, if the interval holds 0, "undecided"."""
+        return "dies out" if self.upper < 0 else "persists" if self.lower > 0 else "undecided"
+
+    def __str__(self) -> str:
+        return f"Growth rate {self.value:.4g} ({self.lower:.4g} to {self.upper:.4g}): {self.verdict}"
+
+
+def growth_rate(
+    model: Model,
+    domain: Domain,
+    initial: Mapping[str, Any],
+    infected: Sequence[str] | None = None,
+    *,
+    t_end: Any = None,
+    dt: float | None = None,
+    paths: int = 32,
+    seed: int | None = None,
+    level: float = 0.95,
+    threads: int | None = None,
+    start_date: Any = None,
+    tolerance: float | None = None,
+    progress: bool | Callable[[float], None] | None = None,
+) -> Growth:
+    """The limit of ln(infected) / t for an infection too rare to deplete the susceptible.
+
+    The interval covers the sampling error at `level`, widened by the measured effects of the step and of
+    the finite run. Without `t_end`, the run is doubled until the rate has settled.
+    """
+    require_level(level)
+    end = 1.0 if t_end is None else t_end
+    settings = Settings(
+        end, dt, None, paths, seed, 0, "second_order", threads, start_date=start_date, tolerance=tolerance
+    )
+    rare = DiseaseFreeProblem(model, domain, initial, infected, settings)
+    if any(isinstance(noise, Demographic) for noise in model.noise):
+        raise EpifemError(
+            "growth_rate does not take Demographic noise, under which any rare infection may die out by "
+            "chance. Leave it out, or count extinctions with simulate."
+        )
+    if not is_random(rare.problem):
+        settings = replace(settings, paths=1)
+    elif settings.paths < 2:
+        raise EpifemError("An interval under noise needs paths=2 or more.")
+    state = disease_free_state(Linearization(rare, [0.0]))
+    start_from(rare, state)
+    step, steps = _first_run(rare, settings, t_end is not None)
+    doublings = _DOUBLINGS if t_end is None else 0
+
+    # The same paths with twice the step show the error that the step makes.
+    longest = step * steps * 2**doublings
+    runs = []
+    for factor in (1, 2):
+        rare.problem.settings = replace(
+            settings, t_end=longest, dt=factor * step, save_every=step * steps / _STRETCHES
+        )
+        runs.append(Invasion(rare, rare.people(state)))
+    gains: list[list[np.ndarray]] = []
+    with reporting(progress, "Growing") as report:
+        for doubling in range(doublings + 1):
+            count = _STRETCHES * 2**doubling
+            while len(gains) < count:
+                gains.append([each.advance(each.run.grid.saves[len(gains) + 1]) for each in runs])
+                if report:
+                    report(len(gains) / count)
+            fine, coarse = np.stack(gains, axis=1) / (step * steps / _STRETCHES)
+            rates = _smooth_mean(fine, 0.25, 1.0)
+            value, sampling, drift = float(rates.mean()), half_width(rates, level), _drift(fine)
+            if settled := drift <= max(sampling / 2, 1e-3 * abs(value), 1e-6 / step):
+                break
+    if not settled:
+        warn(
+            f"The growth rate still drifts by {drift:.2g} at t = {step * steps * 2**doubling:g}, which "
+            "widens its interval. Give a longer t_end."
+        )
+    half = sampling + drift + abs(value - float(_smooth_mean(coarse, 0.25, 1.0).mean())) + 1e-12 / step
+    return Growth(value, value - half, value + half, step * steps * 2**doubling, step, settings.seed)
+
+
+def _first_run(rare: DiseaseFreeProblem, settings: Settings, fixed: bool) -> tuple[float, int]:
+    """The step, and how many to take before the first look."""
+    system = rare.problem.system()
+    step = settings.dt
+    if step is None:
+        # A step is also held to a share of the run, so lengthen the trial run until the rates alone set it.
+        span = settings.t_end
+        longest = 1e9 if system.transitions and not fixed else 0
+        while (step := choose_dt(system, span, span)) * _FIRST_STEPS > 2 * span and span < longest:
+            span = step * _FIRST_STEPS
+    whole = 2 * _STRETCHES
+    if fixed:
+        steps = whole * math.ceil(settings.t_end / step / whole - 1e-9)
+        return settings.t_end / steps, steps
+    rates = [source.events_per_time for source in system.noise if source.events_per_time]
+    wanted = max(5.0, _EVENTS_IN_ALL / settings.paths) / min(rates, default=math.inf) / step
+    if wanted > _MOST_FIRST_STEPS:
+        raise EpifemError(
+            f"The jumps are so rare that seeing enough takes a run of {wanted * step:.3g}. Give that as "
+            "t_end, or use more paths."
+        )
+    last = _last_change(rare)
+    if last / step > _MOST_FIRST_STEPS:
+        raise EpifemError(
+            f"The model still changes at t = {last:g}, and its lasting growth rate shows only after that. "
+            "Give t_end, or leave the change out."
+        )
+    wanted = max(wanted, 4 * last / step)  # the first quarter of a run is not counted
+    return step, max(_FIRST_STEPS, whole * math.ceil(wanted / whole))
+
+
+def _last_change(rare: DiseaseFreeProblem) -> float:
+    """The time of the last intervention, or of the last entry of a Series that does not repeat."""
+    problem = rare.problem
+    noise = [expr for each in problem.noise for expr in each.exprs.values()]
+    times = thresholds([*rare.coefficients(), *noise], rare.inputs) | {each.time for each in problem.pulses}
+    times |= {float(each.times[-1]) for each in problem.binder.schedules if each.period is None}
+    return max(filter(math.isfinite, times), default=0.0)
+
+
+def _smooth_mean(rates: np.ndarray, start: float, end: float) -> np.ndarray:
+    """Each path's mean over a share of the run. Tapered weights leave little of a seasonal swing in it."""
+    part = rates[round(start * len(rates)) : round(end * len(rates))]
+    return np.average(part, axis=0, weights=np.hanning(len(part) + 2)[1:-1])
+
+
+def _drift(rates: np.ndarray) -> float:
+    """By how much early, middle and late parts of the run differ, beyond what chance explains."""
+    parts = [_smooth_mean(rates, start, start + 0.375) for start in (0.25, 0.4375, 0.625)]
+    gaps = [parts[2] - parts[0], parts[2] - parts[1]]
+    return max(0.0, *(2 * (abs(float(gap.mean())) - half_width(gap, 0.99)) for gap in gaps))

@@ -1,0 +1,118 @@
+"""The next-generation operator F V^-1 and its leading eigenpair.
+
+F holds the new infections that the infected cause, and V their progress, recovery, death and movement
+(Diekmann, Heesterbeek and Metz 1990).
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.sparse.linalg import ArpackNoConvergence, LinearOperator, eigs
+
+from epifem.analysis.reproduction.block_solver import Couplings, Singular
+from epifem.analysis.reproduction.linearization import Linearization, State
+from epifem.errors import EpifemError
+
+_TOLERANCE = 1e-6
+_MOST_DENSE = 60
+
+
+class NextGeneration:
+    def __init__(self, linear: Linearization, state: State, infections: Sequence[str]) -> None:
+        self.linear, self.names = linear, linear.rare.infected
+        self.people = linear.rare.people(state)
+        state, names, contact = linear.with_convolutions(state), self.names, linear.contact
+        new = [flow for flow in linear.problem.transitions if flow.name in infections]
+        rest = [flow for flow in linear.problem.transitions if flow.name not in infections]
+        self.births = linear.slopes(new, names, names, state)
+        self.losses = {pair: -values for pair, values in linear.slopes(rest, names, names, state).items()}
+        self.remote: Couplings = {}
+        if contact is not None:
+            for flow in (flow for flow in rest if linear.slopes([flow], names, contact.symbols, state)):
+                raise EpifemError(
+                    f"The flow {flow.name!r} acts at a distance but is no new infection, which r0 does not "
+                    "cover. List it in `infections`, or use growth_rate."
+                )
+            self.remote = linear.slopes(new, names, contact.symbols, state)
+            self.arguments = np.array(
+                [
+                    [linear.mean(linear.rare.slope(each, name), state) for name in names]
+                    for each in contact.arguments
+                ]
+            )
+
+    def infect(self, infected: np.ndarray) -> np.ndarray:
+        """F: from the infected to the new infections per unit of time, both (compartments, nodes)."""
+        sources = dict(zip(self.names, infected, strict=True))
+        if self.remote and self.linear.contact is not None:
+            felt = self.linear.convolve((self.arguments * infected).sum(axis=1))
+            sources |= zip(self.linear.contact.symbols, felt, strict=True)
+        new = np.zeros_like(infected)
+        for (row, column), values in (self.births | self.remote).items():
+            new[self.names.index(row)] += values * sources[column]
+        return new
+
+    def local(self) -> np.ndarray:
+        """R0 at each node if nobody moved, and its surroundings were as infected as it is."""
+        count, nodes = len(self.names), len(self.people)
+        births = np.stack([self.infect(np.outer(unit, np.ones(nodes))).T for unit in np.eye(count)], axis=-1)
+        losses = np.zeros_like(births)
+        for (row, column), values in self.losses.items():
+            losses[:, self.names.index(row), self.names.index(column)] = values
+        leave = np.linalg.eigvals(losses).real.min(axis=1) > 1e-12 * np.abs(losses).max(axis=(1, 2))
+        local = np.where(births.any(axis=(1, 2)), np.inf, 0.0)
+        local[leave] = np.abs(np.linalg.eigvals(np.linalg.solve(losses[leave], births[leave]))).max(axis=1)
+        return local
+
+    def leading(self, local: np.ndarray) -> tuple[float, np.ndarray]:
+        """The spectral radius, and the density of new infections that it multiplies."""
+        linear = self.linear
+        if not local.any():
+            return 0.0, self.people
+        if not self.remote and linear.stiffness.keys().isdisjoint(self.names):
+            if np.isinf(local.max()):
+                raise self._endless()
+            return float(local.max()), (self.people + 1e-300) * (local >= local.max() * (1 - 1e-9))
+        start = np.tile(self.people + 1e-9 * self.people.max(), (len(self.names), 1))
+        # With this scale the operator of a one-compartment model is close to symmetric.
+        scale = np.sqrt(linear.weights / linear.residence)
+        try:
+            losses = linear.block_solver(self.names, self.losses)
+            stay = losses.solve(start) @ linear.weights / (start @ linear.weights)
+            fastest = max((np.abs(each).max() for each in self.losses.values()), default=0.0)
+            if not (fastest and (stay > 0).all() and (stay * fastest < 1e10).all()):
+                raise Singular
+
+            def apply(vector: np.ndarray) -> np.ndarray:
+                return (self.infect(losses.solve(vector.reshape(start.shape) / scale)) * scale).ravel()
+
+            value, vector = _rightmost(LinearOperator((start.size,) * 2, apply, dtype=float), start * scale)
+        except Singular:
+            raise self._endless() from None
+        density = (vector.reshape(start.shape) / scale).sum(axis=0)
+        return value, np.maximum(density * np.sign(density @ linear.weights), 0)
+
+    def _endless(self) -> EpifemError:
+        return EpifemError(
+            f"R0 is infinite: somewhere, {', '.join(self.names)} never die away even without new infections. "
+            "Add recovery or death, check `infected` and `infections`, or use growth_rate."
+        )
+
+
+def _rightmost(operator: LinearOperator, start: np.ndarray) -> tuple[float, np.ndarray]:
+    """Rightmost, not largest: with hosts and vectors, minus R0 is an eigenvalue too."""
+    if start.size <= _MOST_DENSE:
+        values, vectors = np.linalg.eig(operator @ np.eye(start.size))
+    else:
+        try:
+            values, vectors = eigs(
+                operator, 1, which="LR", v0=start.ravel(), ncv=24, tol=_TOLERANCE, maxiter=500
+            )
+        except ArpackNoConvergence:
+            raise EpifemError(
+                "The leading eigenvalue did not converge, since movement hardly couples the places. "
+                "Leave the diffusion out: R0 is then the largest local value."
+            ) from None
+    best = np.argmax(values.real)
+    vector = vectors[:, best]
+    return float(values[best].real), (vector / vector[np.argmax(np.abs(vector))]).real

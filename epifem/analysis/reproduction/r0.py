@@ -1,0 +1,155 @@
+"""The basic reproduction number."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from epifem.analysis.reproduction.disease_free_problem import DiseaseFreeProblem, known_names
+from epifem.analysis.reproduction.disease_free_state import disease_free_state
+from epifem.analysis.reproduction.linearization import Linearization
+from epifem.analysis.reproduction.next_generation import NextGeneration
+from epifem.analysis.reproduction.periodic_r0 import threshold_divisor
+from epifem.checks import require_number
+from epifem.dates import as_moment
+from epifem.domain.domain import Domain
+from epifem.errors import EpifemError, warn
+from epifem.expressions import evaluate
+from epifem.model.model import Model
+from epifem.simulation.settings import Settings
+
+_PHASES = 48
+
+
+@dataclass(frozen=True, eq=False)
+class R0:
+    """What `r0` found. The maps have a value for each node.
+
+    map: where new infections fall while the disease is rare, as a density whose integral is 1.
+    local: R0 at each place if nobody moved. With a period, it is that of the mean rates.
+    """
+
+    value: float
+    map: np.ndarray = field(repr=False)
+    local: np.ndarray = field(repr=False)
+
+    def __float__(self) -> float:
+        return self.value
+
+
+def r0(
+    model: Model,
+    domain: Domain,
+    initial: Mapping[str, Any],
+    infected: Sequence[str] | None = None,
+    period: float | None = None,
+    *,
+    infections: Sequence[str] | None = None,
+    time: Any = None,
+    start_date: Any = None,
+    tolerance: float | None = None,
+) -> R0:
+    """The spectral radius of the next-generation operator, with movement and contact kernels, without noise.
+
+    It is taken at the disease-free state that `initial` settles into, once its infected are made susceptible.
+
+    infected: the compartments that carry infection, if the flows do not make that plain.
+    period: the time after which the rates repeat, for the periodic R0.
+    infections: the flows that count as new infections. By default, those that enter the infected from
+        outside, apart from shedding into a reservoir.
+    time: the time or date whose rates to use, if they change and have no period.
+    """
+    if period is not None and time is not None:
+        raise EpifemError("Give r0 either a period or a time, not both.")
+    length = 1.0 if period is None else require_number(period, "period", above=0)
+    settings = Settings(length, seed=0, scheme="second_order", start_date=start_date, tolerance=tolerance)
+    rare = DiseaseFreeProblem(
+        model.replace(noise=()) if isinstance(model, Model) else model, domain, initial, infected, settings
+    )
+    new = known_names(infections, model.flows, "infections", "flow") or _new_infections(rare)
+    for flow in (f for f in rare.problem.transitions if f.name in new and f.source in rare.infected):
+        raise EpifemError(
+            f"The flow {flow.name!r} moves those who are infected already, so it is no new infection. "
+            "Leave it out of `infections`."
+        )
+    _hold_time(rare, period, time)
+    linear = Linearization(rare, [0.0]) if period is None else _averaged(rare, length)
+    state = disease_free_state(linear)
+    generation = NextGeneration(linear, state, new)
+    local = generation.local()
+    value, density = generation.leading(local)
+    if value == 0:
+        warn(
+            f"R0 is 0: a trace of {', '.join(rare.infected)} causes no new infections. If that is not meant, "
+            "check `infected`, the rates, and that `initial` has someone to infect."
+        )
+    if value > 0 and (period is not None or (rare.problem.kernels.aggregation and domain.dim)):
+        if period is None:  # any window will do; this one lets a few generations pass
+            slowest = min(np.abs(each).max() for (a, b), each in generation.losses.items() if a == b)
+            rare.problem.settings = replace(settings, t_end=5 / slowest)
+        value, density, state = threshold_divisor(rare, state, new, value)
+        if rare.problem.kernels.aggregation:
+            local = NextGeneration(linear, state, new).local()
+    return R0(value, density / (density @ domain.weights), local)
+
+
+def _averaged(rare: DiseaseFreeProblem, period: float) -> Linearization:
+    """The midpoint rule, with edges on the times of the schedules so that no short season is missed."""
+    knots = [each.times % (each.period or np.inf) for each in rare.problem.binder.schedules if each.linear]
+    edges = np.concatenate([np.linspace(0, period, _PHASES + 1), rare.problem.breaks(), *knots])
+    edges = np.unique(edges.clip(0, period))
+    return Linearization(rare, list((edges[1:] + edges[:-1]) / 2), list(np.diff(edges) / period))
+
+
+def _new_infections(rare: DiseaseFreeProblem) -> tuple[str, ...]:
+    entering = (
+        f for f in rare.problem.transitions if f.target in rare.infected and f.source not in rare.infected
+    )
+    found = tuple(flow.name for flow in entering if flow.target in rare.roles.people)
+    if not found:
+        raise EpifemError(
+            f"No flow enters {', '.join(rare.infected)} from outside, so there are no new infections. "
+            "Check `infected`: it must leave out the susceptible."
+        )
+    return found
+
+
+def _hold_time(rare: DiseaseFreeProblem, period: float | None, time: Any) -> None:
+    inputs, problem = rare.inputs, rare.problem
+    used = frozenset().union(*(expr.names for expr in rare.coefficients()))
+    if problem.binder.chains:
+        warn("R0 is that of the first value of each Switching. For the switching model, use growth_rate.")
+        rare.freeze(used & inputs.random.keys(), 0.0)
+        problem.binder.chains.clear()
+        used -= inputs.random.keys()
+    if period is None:
+        if time is None and used & inputs.timed:
+            warn(
+                "The rates change with time, and R0 is that of t = 0. Give `time`, or `period` if they "
+                "repeat."
+            )
+        moment = 0.0 if time is None else problem.binder.time(as_moment(time, "time"))
+        rare.freeze(used & inputs.timed, moment)
+        if problem.pulses:
+            warn(
+                "R0 leaves out the Transfers and Arrivals. Put their effect into `initial`, or give `period` "
+                "if they repeat."
+            )
+        problem.pulses = ()
+        return
+    if not _repeats(rare, period):
+        warn(f"The rates do not repeat after {period:g}. R0 is that of the first period, repeated.")
+
+
+def _repeats(rare: DiseaseFreeProblem, period: float) -> bool:
+    """Whether every coefficient, at a sample of places, times and states, is the same a period later."""
+    random, nodes = np.random.default_rng(0), len(rare.problem.domain.weights)
+    times, places = random.uniform(0, period, 64), random.integers(nodes, size=64)
+    sample = {name: values[places, None] for name, values in rare.inputs.nodal.items()}
+    for expr in rare.coefficients():
+        state = {name: random.uniform(0.5, 1) for name in sorted(expr.names)}
+        first, second = (evaluate(expr, state | rare.inputs.at(t) | sample) for t in (times, times + period))
+        if not np.allclose(first, second, rtol=0, atol=1e-3 * np.nanmax(np.abs(first)), equal_nan=True):
+            return False
+    return True

@@ -1,0 +1,1 @@
+"""Mesh files and other libraries' mesh objects: reading, repairing and writing."""

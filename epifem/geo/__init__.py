@@ -1,1 +1,0 @@
-"""Boundaries, projection, meshing, rasters and tables."""

@@ -1,0 +1,1 @@
+"""From a boundary or a solid to a mesh."""

@@ -1,0 +1,1 @@
+"""Users' files as they were saved: text, tables, GIS layers and rasters. Nothing here knows a mesh."""

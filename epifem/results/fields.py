@@ -1,0 +1,113 @@
+"""Every nodal array of a result under one name, shared by the exports and the pictures."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+import xarray as xr
+
+from epifem.errors import EpifemError, suggest
+from epifem.model.roles import roles
+from epifem.results.summary import populations
+from epifem.results.text import unused
+
+if TYPE_CHECKING:
+    from epifem.domain.domain import Domain
+    from epifem.results.result import Result
+
+
+@dataclass(frozen=True)
+class Field:
+    """Values on the nodes, for each saved time or once for all."""
+
+    variable: xr.Variable
+    title: str
+    units: str = ""
+    categorical: bool = False
+
+    @property
+    def varies(self) -> bool:
+        return "time" in self.variable.dims
+
+    def at(self, index: int) -> np.ndarray:
+        """The nodal values at one saved time, reading no other."""
+        return self.variable.isel(time=index, missing_dims="ignore").to_numpy()
+
+
+def density_units(domain: Domain) -> str:
+    if domain.geographic:
+        return "per km²"
+    return ("", "per unit length", "per unit area", "per unit volume")[cell_dimension(domain)]
+
+
+def cell_dimension(domain: Domain) -> int:
+    """0 when well mixed, 1 for lines, 2 for triangles (surfaces too), 3 for tetrahedra."""
+    return domain.cells.shape[1] - 1 if domain.dim else 0
+
+
+def result_fields(result: Result) -> dict[str, Field]:
+    """All fields by name. Where two would share a name, the later one gets an underscore."""
+    domain, density = result.domain, density_units(result.domain)
+    ensemble = result.totals.sizes["path"] > 1
+    found: dict[str, Field] = {}
+
+    def add(name: object, field: Field) -> None:
+        found[unused(str(name), found)] = field
+
+    for name, array in result.mean.items():
+        add(name, Field(array.variable, f"Mean {name}" if ensemble else str(name), density))
+    for name, array in result.std.items():
+        add(f"{name}_std", Field(array.variable, f"Standard deviation of {name}", density))
+    for name, array in result.fields.items():
+        for position, path in enumerate(array["path"].to_numpy()):
+            add(
+                f"{name}_path{path}",
+                Field(array.variable.isel(path=position), f"{name}, path {path}", density),
+            )
+    for name, array in result.incidence.items():
+        add(f"{name}_incidence", Field(array.variable, f"{name} since the previous saved time", density))
+    for name, array in result.maps.items():
+        add(name, Field(array.variable, *_map_caption(result, str(name))))
+    for name, array in result.parameters.items():
+        add(name, Field(array.variable, str(name)))
+    for name, values in domain.fields.items():
+        add(name, Field(xr.Variable("node", values), name, density if name == "population" else ""))
+    if len(domain.regions):
+        indices = xr.Variable("node", np.asarray(domain.node_regions, dtype=np.int32))
+        add("region", Field(indices, "Region", categorical=True))
+    return found
+
+
+def _map_caption(result: Result, name: str) -> tuple[str, str]:
+    return {
+        "arrival_time": ("Arrival time", "days" if result.settings.get("start_date") else ""),
+        "peak_prevalence": ("Peak prevalence", "share of the population"),
+        "attack_rate": ("Attack rate", "infections per head"),
+        "probability": (f"Probability that prevalence passes {result.settings.get('threshold')}", ""),
+    }.get(name, (name, ""))
+
+
+def find_field(result: Result, name: str | None) -> Field:
+    known = result_fields(result)
+    name = main_compartment(result) if name is None else name
+    if name in known:
+        return known[name]
+    if name in result.incidence:
+        return known[f"{name}_incidence"]
+    raise EpifemError(f"The result has no field named {name!r}. {suggest(name, known)}")
+
+
+def main_compartment(result: Result) -> str:
+    """What is shown when the user names nothing: I, else the last infected compartment, else the first.
+
+    Of hosts and vectors, it is that of the population that the model lists first.
+    """
+    infected = roles(result.model).infected
+    if "I" in infected:
+        return "I"
+    if not infected:
+        return str(next(iter(result.mean)))
+    hosts = next(group for group in populations(result.model) if infected[0] in group)
+    return [name for name in infected if name in hosts][-1]

@@ -1,0 +1,252 @@
+"""A model's names and values, turned into expressions over plain numbers and arrays."""
+
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from epifem.checks import is_number, require_number
+from epifem.dates import model_time
+from epifem.domain.domain import Domain
+from epifem.domain.regions import find_regions
+from epifem.domain.values import coordinate, coordinate_names
+from epifem.engine.inputs import TIME, Inputs
+from epifem.engine.noise.switching import Chain
+from epifem.errors import EpifemError, suggest
+from epifem.expressions import ZERO, Expr, call, evaluate, parse, require_known, symbol, total
+from epifem.expressions.tree import rewrite
+from epifem.model.interventions import Change
+from epifem.model.model import Model
+from epifem.model.temporal import Series, Switching
+from epifem.simulation.binding.schedule import Schedule
+
+Pick = Callable[[Any], Any]
+
+
+class Binder:
+    """Every number and array that it meets goes into `inputs`, in the domain's node order.
+
+    `swept` gives some parameters a value for each path. Arguments called `what` name the thing being
+    read, for messages: "the parameter 'beta'".
+    """
+
+    def __init__(
+        self, model: Model, domain: Domain, start_date: str | None, swept: Mapping[str, np.ndarray]
+    ) -> None:
+        self.model, self.domain, self.start_date = model, domain, start_date
+        self.inputs = Inputs(swept={name: np.asarray(values, float) for name, values in swept.items()})
+        self.schedules: list[Schedule] = []
+        self.chains: dict[int, Chain] = {}
+        self.structural: set[str] = set()  # constants that shape an operator, and so cannot vary by path
+        self._meanings: dict[str, Expr] = {"t": TIME} | {name: symbol(name) for name in model.compartments}
+        self._pending: list[str] = []
+        self._known = {
+            *self._meanings,
+            *model.parameters,
+            *model.definitions,
+            *domain.fields,
+            *coordinate_names(domain),
+            "N",
+        }
+
+    def value(
+        self,
+        value: Any,
+        what: str,
+        *,
+        local: Mapping[str, Expr] | None = None,
+        missing: float | None = None,
+        pick: Pick = lambda value: value,
+        name: str | None = None,
+    ) -> Expr:
+        """Any value. `local` adds names, `missing` fills regions that a dict leaves out, `pick` takes one
+        entry of a tensor, and `name` is the symbol to use if the value is plain data."""
+        inner = partial(self.value, what=what, local=local, missing=missing, pick=pick)
+        if isinstance(value, Series):
+            return self._series(value, inner)
+        if isinstance(value, Switching):
+            return self._switching(value, name or what, inner)
+        if isinstance(value, Mapping):
+            return self._by_region(value, what, missing, inner, pick)
+        value = pick(value)
+        if isinstance(value, str):
+            expr = self.formula(value, what, local)
+            if expr.op != "number":
+                return expr
+            value = expr.value
+        if is_number(value):
+            name = name or f"number.{len(self.inputs.constants)}"
+            self.inputs.constants[name] = require_number(float(value), what[0].upper() + what[1:])
+            return symbol(name)
+        return self._nodal(self._on_domain(value, what, missing), name)
+
+    def coefficient(self, value: Any, what: str, **options: Any) -> Expr:
+        """A value that may not depend on the state."""
+        expr = self.value(value, what, **options)
+        for name in sorted(expr.names.intersection(self.model.compartments)):
+            raise EpifemError(
+                f"{what[0].upper() + what[1:]} depends on the compartment {name!r}. Only rates, definitions "
+                "and the strength of noise may depend on the state."
+            )
+        return expr
+
+    def fixed(self, expr: Expr, what: str, *, nodal: bool = False) -> np.ndarray:
+        """The value of an expression that shapes an operator, and so stays the same for the whole run."""
+        values: dict[str, Any] = self.inputs.constants | (self.inputs.nodal if nodal else {})
+        if not expr.names <= values.keys():
+            raise EpifemError(
+                f"{what[0].upper() + what[1:]} changes with time{'' if nodal else ', place'}, path or state. "
+                "Give it a value that stays fixed."
+            )
+        self.structural |= expr.names
+        return evaluate(expr, values)
+
+    def formula(self, text: Any, what: str, local: Mapping[str, Expr] | None = None) -> Expr:
+        expr = text if isinstance(text, Expr) else self._parse(str(text), what)
+        local = local or {}
+
+        def rule(part: Expr) -> Expr | None:
+            if part.op == "conv":
+                kernel = part.args[0].value
+                if kernel not in self.model.kernels:
+                    raise EpifemError(
+                        f"Unknown kernel {kernel!r} in {what}. {suggest(kernel, self.model.kernels)}"
+                    )
+                return call("conv", part.args[0], rewrite(part.args[1], rule))
+            if part.op != "symbol":
+                return None
+            if part.value in local:
+                return local[part.value]
+            if part.value in self.model.kernels:
+                raise EpifemError(
+                    f"The kernel {part.value!r} stands alone in {what}. Write conv({part.value}, I)."
+                )
+            require_known(part, self._known | local.keys(), what)
+            return self.meaning(part.value)
+
+        return rewrite(expr, rule)
+
+    def meaning(self, name: str) -> Expr:
+        """What a known name stands for. The model's names hide the domain's."""
+        if self._pending[-1:] == [name] and name in self.domain.fields:
+            return self._of_domain(name)  # population = "2 * population"
+        if name in self._pending:
+            circle = " -> ".join([*self._pending[self._pending.index(name) :], name])
+            raise EpifemError(f"Names are defined in a circle: {circle}. Give one of them a value.")
+        if name not in self._meanings:
+            self._pending.append(name)
+            self._meanings[name] = self._resolve(name)
+            self._pending.pop()
+        return self._meanings[name]
+
+    def changed(self, expr: Expr, names: tuple[str, ...], pick: Pick = lambda value: value) -> Expr:
+        """`expr` under the model's Changes to any of `names`."""
+        for change in self.model.interventions:
+            if isinstance(change, Change) and change.parameter in names:
+                what = f"the Change of {change.parameter!r}"
+                start = self.time(change.start)
+                active = call("<=", start, TIME)
+                if change.end is not None:
+                    if self.time(change.end) <= start:
+                        raise EpifemError(
+                            f"The Change of {change.parameter!r} ends before it starts. Swap the times."
+                        )
+                    active *= call("<", TIME, self.time(change.end))
+                if change.regions is not None:
+                    active *= self.mask(change.regions)
+                if change.value is None:
+                    expr *= call("where", active, self.coefficient(change.factor, what), 1)
+                else:
+                    expr = call("where", active, self.coefficient(change.value, what, pick=pick), expr)
+        return expr
+
+    def mask(self, regions: tuple[str, ...]) -> Expr:
+        return self._nodal(np.isin(self.domain.node_regions, find_regions(self.domain, list(regions))))
+
+    def time(self, moment: float | str) -> float:
+        return model_time(moment, self.start_date)
+
+    def _resolve(self, name: str) -> Expr:
+        if name in self.inputs.swept:
+            return self.changed(symbol(name), (name,))
+        if name in self.model.parameters:
+            expr = self.coefficient(self.model.parameters[name], f"the parameter {name!r}", name=name)
+            return self.changed(expr, (name,))
+        if name in self.model.definitions:
+            return self.formula(self.model.definitions[name], f"the definition of {name!r}")
+        if name == "N":
+            return total(map(symbol, self.model.compartments))
+        return self._of_domain(name)
+
+    def _of_domain(self, name: str) -> Expr:
+        fields = self.domain.fields
+        return self._nodal(
+            fields[name] if name in fields else coordinate(self.domain, name), f"domain.{name}"
+        )
+
+    def _nodal(self, values: np.ndarray, name: str | None = None) -> Expr:
+        name = name or f"array.{len(self.inputs.nodal)}"
+        self.inputs.nodal[name] = np.asarray(values, float)
+        return symbol(name)
+
+    def _parse(self, text: str, what: str) -> Expr:
+        try:
+            return parse(text)
+        except EpifemError as error:
+            raise EpifemError(f"In {what}: {error}") from None
+
+    def _on_domain(self, value: Any, what: str, missing: float | None) -> np.ndarray:
+        try:
+            return self.domain.evaluate(value, missing=missing)
+        except EpifemError as error:
+            raise EpifemError(f"In {what}: {error}") from None
+
+    def _by_region(
+        self,
+        values: Mapping[Any, Any],
+        what: str,
+        missing: float | None,
+        inner: Callable[..., Expr],
+        pick: Pick,
+    ) -> Expr:
+        """Entries that are plain data go into one array; each of the others gets a mask."""
+        live = [
+            key
+            for key, each in values.items()
+            if isinstance(each, Series | Switching) or isinstance(pick(each), str)
+        ]
+        plain = {key: 0.0 if key in live else pick(each) for key, each in values.items()}
+        terms = [self._nodal(self._on_domain(plain, what, missing))]
+        for key in live:
+            mask = self._nodal(self._on_domain({each: float(each == key) for each in values}, what, 0.0))
+            terms.append(call("where", mask, inner(values[key]), ZERO))
+        return total(terms)
+
+    def _series(self, series: Series, inner: Callable[..., Expr]) -> Expr:
+        times = np.array([self.time(each) for each in series.times])
+
+        def clock(values: Any) -> Expr:
+            name = f"series.{len(self.schedules)}"
+            self.schedules.append(
+                Schedule(times, np.array(values, float), series.kind == "linear", series.period)
+            )
+            self.inputs.time_functions[name] = self.schedules[-1]
+            return symbol(name)
+
+        if not all(map(is_number, series.values)):
+            return total(
+                clock(np.arange(len(times)) == k) * inner(each) for k, each in enumerate(series.values)
+            )
+        return clock(series.values) * inner(1.0)  # the factor is 0 off a tensor's diagonal
+
+    def _switching(self, switching: Switching, label: str, inner: Callable[..., Expr]) -> Expr:
+        """One Switching object is one chain, wherever it is used."""
+        if id(switching) not in self.chains:
+            taken = sum(chain.label.split(" #")[0] == label for chain in self.chains.values())
+            label = f"{label} #{taken + 1}" if taken else label
+            self.chains[id(switching)] = Chain(label, self.inputs, np.array(switching.rates), switching.start)
+        regime = symbol(self.chains[id(switching)].symbol)
+        return total(
+            call("where", call("==", regime, k), inner(each), ZERO) for k, each in enumerate(switching.values)
+        )

@@ -1,0 +1,55 @@
+"""A Series of numbers as a function of time, and the times at which coefficients jump."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from epifem.engine.inputs import TIME, Inputs
+from epifem.engine.time_grid import MAX_STEPS
+from epifem.errors import EpifemError
+from epifem.expressions import Expr, evaluate
+from epifem.expressions.tree import COMPARISONS, parts
+
+
+@dataclass(frozen=True)
+class Schedule:
+    times: np.ndarray
+    values: np.ndarray
+    linear: bool
+    period: float | None
+
+    def __post_init__(self) -> None:
+        if self.period is not None and np.ptp(self.times) > self.period * (1 + 1e-12):
+            raise EpifemError(
+                f"A Series covers {np.ptp(self.times):g} units of time but repeats every {self.period:g}. "
+                "Give the values of one period."
+            )
+
+    def __call__(self, time: np.ndarray) -> np.ndarray:
+        times, values = self.times, self.values
+        if self.period is not None:
+            time = times[0] + (time - times[0]) % self.period
+            if np.ptp(times) < self.period:
+                times, values = np.append(times, times[0] + self.period), np.append(values, values[0])
+        if self.linear:
+            return np.interp(time, times, values)
+        return values[np.maximum(np.searchsorted(times, time, side="right") - 1, 0)]
+
+    def jumps(self, t_end: float) -> np.ndarray:
+        if self.linear:
+            return np.empty(0)
+        if self.period is None:
+            return self.times[1:][np.diff(self.values) != 0]
+        if t_end / self.period * len(self.times) > MAX_STEPS:
+            raise EpifemError(
+                f"A Series with period {self.period:g} changes too often for any run. Lengthen it."
+            )
+        return (self.times % self.period + self.period * np.arange(t_end / self.period + 1)[:, None]).ravel()
+
+
+def thresholds(exprs: Iterable[Expr], inputs: Inputs) -> set[float]:
+    """The constants that time is compared with, as in where(t < 30, a, b)."""
+    comparisons = (part for part in parts(*exprs) if part.op in COMPARISONS and TIME in part.args)
+    sides = (side for part in comparisons for side in part.args if inputs.is_constant(side))
+    return {float(evaluate(side, inputs.constants)) for side in sides}

@@ -1,0 +1,1 @@
+"""Paths spread over the workers of a Dask cluster."""

@@ -1,0 +1,172 @@
+"""Recorders that keep what a run produces in memory."""
+
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from epifem.engine.batch import Batch
+from epifem.simulation.ensemble import Stopped
+from epifem.simulation.recording import reduce
+from epifem.simulation.run import Run
+
+Events = list[tuple[str, dict[str, np.ndarray]]]  # a source's label, and columns with "path" and "time"
+
+
+class TotalsRecorder:
+    """Keeps `sums` alone: (paths, times, variables, regions + 1), with the whole domain last."""
+
+    def __init__(self, run: Run, paths: range | None = None) -> None:
+        self.run = run
+        self.paths = range(run.settings.paths) if paths is None else paths
+        self.regions = len(run.problem.domain.regions)
+        self.sums = np.zeros((len(self.paths), len(run.times), len(run.variables), self.regions + 1))
+
+    def batches(self) -> list[range]:
+        return self.run.batches(self.paths)
+
+    def observe(self, batch: Batch, paths: range, stop: threading.Event) -> "_TotalsObserver":
+        return _TotalsObserver(self, batch, paths)
+
+
+class _TotalsObserver:
+    def __init__(self, recorder: TotalsRecorder, batch: Batch, paths: range) -> None:
+        self.batch, self.paths, self.run, self.regions = batch, paths, recorder.run, recorder.regions
+        self.before = paths.start - recorder.paths.start
+        self.sums = recorder.sums[self.before : self.before + len(paths)]
+
+    def begin(self) -> int:
+        self.batch.begin()
+        return 0
+
+    def between_steps(self, index: int, stopping: bool) -> None:
+        pass
+
+    def frame(self, index: int) -> None:
+        self.sums[:, index] = reduce.region_sums(self.batch, self.run.node_regions, self.regions)
+
+    def finish(self) -> None:
+        pass
+
+
+class FullRecorder(TotalsRecorder):
+    """Everything that a Result holds. Nodal arrays are in the engine's order.
+
+    A saved time's moments are (rows, nodes): each variable's mean, then each compartment's sum of squared
+    deviations. They hold the first `added[index]` paths. `outcomes` and `events` hold the first `finished`.
+    """
+
+    def __init__(self, run: Run, paths: range | None = None) -> None:
+        super().__init__(run, paths)
+        times, compartments, nodes = len(run.times), len(run.system.compartments), run.system.nodes
+        self.kept = len(range(self.paths.start, min(self.paths.stop, run.settings.keep)))
+        self.outcomes = np.zeros((3, nodes))
+        self.events: Events = []
+        self.lowest = 0.0
+        self.added, self.finished = np.zeros(times, np.int64), 0
+        self.chunk = 0  # the paths in one task on a cluster, once chosen
+        self.changed = threading.Condition()
+        self.allocate(
+            (times, len(run.variables) + compartments, nodes), (self.kept, times, compartments, nodes)
+        )
+
+    def allocate(self, moments: tuple[int, ...], fields: tuple[int, ...]) -> None:
+        self.moments = np.zeros(moments)
+        self.fields = np.zeros(fields, self.run.settings.dtype)
+
+    def observe(self, batch: Batch, paths: range, stop: threading.Event) -> "FullObserver":
+        return FullObserver(self, batch, paths, stop)
+
+    def keep(self, first: int, index: int, states: np.ndarray) -> None:
+        """`states` is (paths, compartments, nodes), from the `first` path on."""
+        self.fields[first : first + len(states), index] = states
+
+    @contextmanager
+    def adding(self, index: int, total: int) -> Iterator[np.ndarray]:
+        """A saved time's moments, to be changed in place so that they hold `total` paths."""
+        yield self.moments[index]
+        with self.changed:
+            self.added[index] = total
+            self.changed.notify_all()
+
+    @contextmanager
+    def finishing(self, paths: range, events: Events, lowest: float) -> Iterator[np.ndarray]:
+        """The outcomes, to which those of the next `paths` are to be added."""
+        with self.changed:
+            yield self.outcomes
+            self.events += events
+            self.lowest = min(self.lowest, lowest)
+            self.finished += len(paths)
+            self.changed.notify_all()
+
+    def mean(self, index: int, row: int) -> np.ndarray:
+        return self.moments[index, row]
+
+    def to_domain_order(self) -> None:
+        for frame in (*self.moments, *(frame for path in self.fields for frame in path)):
+            frame[:] = self.run.system.in_domain_order(frame)
+
+    def series(self) -> tuple[Sequence[Any], Sequence[Any], Sequence[Any]]:
+        """Each variable's mean, and each compartment's spread and kept paths, in the domain's order."""
+        self.to_domain_order()
+        means, squares = np.split(self.moments.swapaxes(0, 1), [len(self.run.variables)])
+        np.sqrt(np.divide(squares, len(self.paths), out=squares), out=squares)
+        return list(means), list(squares), list(np.moveaxis(self.fields, 2, 0))
+
+
+class FullObserver(_TotalsObserver):
+    """Batches add to the shared sums in the order of their paths, whichever thread gets there first."""
+
+    def __init__(self, recorder: FullRecorder, batch: Batch, paths: range, stop: threading.Event) -> None:
+        super().__init__(recorder, batch, paths)
+        self.recorder, self.stop = recorder, stop
+        shape = (batch.system.nodes if self.run.infected.any() else 0, batch.lanes)
+        self.peak, self.arrival = np.zeros(shape), np.full(shape, np.inf)
+        self.lowest = 0.0
+
+    def frame(self, index: int) -> None:
+        super().frame(index)
+        batch, run, recorder = self.batch, self.run, self.recorder
+        if (kept := min(batch.count, recorder.kept - self.before)) > 0:
+            recorder.keep(self.before, index, np.moveaxis(batch.state[:, :, :kept], 2, 0))
+        people = batch.work if run.people.all() else batch.work[np.flatnonzero(run.people)]
+        reduce.track_prevalence(
+            people,
+            run.infected[run.people],
+            run.settings.threshold,
+            run.times[index],
+            self.peak,
+            self.arrival,
+        )
+        if not run.engine.scheme.positive:
+            self.lowest = min(self.lowest, float(batch.state.min()))
+        self.wait_until(lambda: recorder.added[index] >= self.before)
+        # After a resume, the moments may hold some of these paths already.
+        held, total = int(recorder.added[index]), self.before + batch.count
+        if held < total:
+            work = np.roll(batch.work, self.before - held, axis=2) if held > self.before else batch.work
+            with recorder.adding(index, total) as moments:
+                variables = len(run.variables)
+                reduce.add_moments(work, total - held, held, moments[:variables], moments[variables:])
+
+    def finish(self) -> None:
+        self.wait_until(lambda: self.recorder.finished == self.before)
+        with self.recorder.finishing(self.paths, events_of(self.batch), self.lowest) as outcomes:
+            reduce.add_outcomes(self.peak, self.arrival, self.batch.count, outcomes)
+
+    def wait_until(self, ready: Callable[[], bool]) -> None:
+        with self.recorder.changed:
+            while not ready():
+                if self.stop.is_set():
+                    raise Stopped
+                self.recorder.changed.wait(0.1)
+
+
+def events_of(batch: Batch) -> Events:
+    found = []
+    for draw in (draw for draw in batch.draws if draw.events):
+        columns = {name: np.concatenate([chunk[name] for chunk in draw.events]) for name in draw.events[0]}
+        found.append((draw.label, {"path": batch.paths[columns.pop("lane")], **columns}))
+    return found

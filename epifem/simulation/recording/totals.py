@@ -1,0 +1,43 @@
+"""A run that keeps only its totals, with parameter values that may differ from path to path."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from epifem.domain.domain import Domain
+from epifem.model.model import Model
+from epifem.simulation.binding.problem import Problem
+from epifem.simulation.prepare import prepare
+from epifem.simulation.progress import reporting
+from epifem.simulation.recording.record import TotalsRecorder
+from epifem.simulation.settings import Settings
+
+
+@dataclass(frozen=True)
+class Totals:
+    times: np.ndarray
+    variables: tuple[str, ...]
+    settings: Settings
+    sums: np.ndarray  # (paths, times, variables, regions + 1)
+
+
+def run_totals(
+    model: Model,
+    domain: Domain,
+    initial: Mapping[str, Any],
+    settings: Settings,
+    swept: Mapping[str, np.ndarray],
+    streams: Sequence[int] | np.ndarray,
+    *,
+    client: Any = None,
+    progress: bool | Callable[[float], None] | None = None,
+) -> Totals:
+    problem = Problem(model, domain, initial, settings, swept)
+    run, execute = prepare(problem, client, stored=True, streams=list(streams))
+    run.listed_paths = 0
+    recorder = TotalsRecorder(run)
+    with reporting(progress) as report:
+        execute(recorder, report)
+    return Totals(run.times, run.variables, run.settings, recorder.sums)
