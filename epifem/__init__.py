@@ -1,7 +1,7 @@
 """Epidemics in space and under randomness, on real maps and any finite element mesh."""
 
 from importlib import import_module
-from typing import Any
+from typing import TYPE_CHECKING
 
 from epifem._version import __version__ as __version__
 
@@ -28,25 +28,63 @@ _HOMES = {
     "Result": "results.result",
     "load": "results.result",
     "r0": "analysis.reproduction.r0",
+    "R0": "analysis.reproduction.r0",
     "growth_rate": "analysis.reproduction.growth",
+    "Growth": "analysis.reproduction.growth",
     "sweep": "analysis.sweep",
     "compare": "analysis.compare",
     "Cases": "data.cases",
     "fit": "analysis.fitting.fit",
+    "Fit": "analysis.fitting.fitted",
     "optimize": "analysis.control.optimize",
+    "Control": "analysis.control.optimize",
 }
 _MODULES = {"kernels": "model.kernels", "models": "models"}
 
-__all__ = [*_HOMES, *_MODULES]
+if TYPE_CHECKING:
+    # The same names, for editors and type checkers. They must not see __getattr__, or any name would pass.
+    from epifem import models as models
+    from epifem.analysis.compare import compare as compare
+    from epifem.analysis.control.optimize import Control as Control
+    from epifem.analysis.control.optimize import optimize as optimize
+    from epifem.analysis.fitting.fit import fit as fit
+    from epifem.analysis.fitting.fitted import Fit as Fit
+    from epifem.analysis.reproduction.growth import Growth as Growth
+    from epifem.analysis.reproduction.growth import growth_rate as growth_rate
+    from epifem.analysis.reproduction.r0 import R0 as R0
+    from epifem.analysis.reproduction.r0 import r0 as r0
+    from epifem.analysis.sweep import sweep as sweep
+    from epifem.data.cases import Cases as Cases
+    from epifem.data.spatial import Points as Points
+    from epifem.data.spatial import Raster as Raster
+    from epifem.data.spatial import Spot as Spot
+    from epifem.data.spatial import Table as Table
+    from epifem.domain.domain import Domain as Domain
+    from epifem.errors import EpifemError as EpifemError
+    from epifem.errors import EpifemWarning as EpifemWarning
+    from epifem.model import kernels as kernels
+    from epifem.model.interventions import Arrival as Arrival
+    from epifem.model.interventions import Change as Change
+    from epifem.model.interventions import Transfer as Transfer
+    from epifem.model.model import Model as Model
+    from epifem.model.noise import Demographic as Demographic
+    from epifem.model.noise import Hawkes as Hawkes
+    from epifem.model.noise import Jumps as Jumps
+    from epifem.model.noise import Wiener as Wiener
+    from epifem.model.temporal import Series as Series
+    from epifem.model.temporal import Switching as Switching
+    from epifem.results.result import Result as Result
+    from epifem.results.result import load as load
+    from epifem.simulation.simulate import simulate as simulate
+else:
+    __all__ = [*_HOMES, *_MODULES]
 
+    def __getattr__(name: str) -> object:
+        if name in _MODULES:
+            return import_module(f"epifem.{_MODULES[name]}")
+        if name in _HOMES:
+            return getattr(import_module(f"epifem.{_HOMES[name]}"), name)
+        raise AttributeError(f"module 'epifem' has no attribute {name!r}")
 
-def __getattr__(name: str) -> Any:
-    if name in _MODULES:
-        return import_module(f"epifem.{_MODULES[name]}")
-    if name in _HOMES:
-        return getattr(import_module(f"epifem.{_HOMES[name]}"), name)
-    raise AttributeError(f"module 'epifem' has no attribute {name!r}")
-
-
-def __dir__() -> list[str]:
-    return sorted(__all__)
+    def __dir__() -> list[str]:
+        return sorted(__all__)

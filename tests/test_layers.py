@@ -6,7 +6,7 @@ from pathlib import Path
 PACKAGE = Path(__file__).parents[1] / "epifem"
 # From the bottom. Those that share a layer may not import each other.
 LAYERS = [
-    {"errors", "_version"},
+    {"errors", "_version", "aliases"},
     {"expressions", "files", "checks"},
     {"dates"},
     {"readers"},

@@ -8,10 +8,6 @@ import inspect
 from pathlib import Path
 
 import epifem as ef
-from epifem.analysis.control.optimize import Control
-from epifem.analysis.fitting.fitted import Fit
-from epifem.analysis.reproduction.growth import Growth
-from epifem.analysis.reproduction.r0 import R0
 from epifem.cli import main
 from epifem.results.plots import Plots
 from epifem.scenario.document import Document
@@ -19,7 +15,7 @@ from epifem.scenario.section import _subsections
 
 PINNED = Path(__file__).with_name("public_api.txt")
 # Users get these from a function, and do not make them.
-RETURNED = [ef.Result, Plots, R0, Growth, Fit, Control]
+RETURNED = [ef.Result, Plots, ef.R0, ef.Growth, ef.Fit, ef.Control]
 
 
 def signature(function):
@@ -55,8 +51,7 @@ def keys(table, section):
 def public():
     for name in ef.__all__:
         yield from describe(name, getattr(ef, name))
-    for kind in RETURNED[1:]:
-        yield from describe(kind.__name__, kind)
+    yield from describe("Plots", Plots)
     for name, command in main.commands.items():
         yield f"epifem {name} {' '.join('/'.join(each.opts) for each in command.params)}"
     yield from keys("", Document)
