@@ -69,7 +69,7 @@ def _map_section(result: Result) -> tuple[str, list[tuple[str, str]]]:
         legend = f'<img id="scale" alt="Colour scale" src="{_colour_bar(field, scale)}">'
     heading = field.title + (f", {section.caption}" if section and section.caption else "")
     start = np.abs(np.subtract(indices, peak)).argmin()
-    section = (
+    markup = (
         f'<h2>{escape(heading)}</h2>\n<div id="controls"><button id="play">Play</button>'
         f'<input id="slider" type="range" aria-label="Time" min="0" max="{len(indices) - 1}" value="{start}">'
         f'<output id="time"></output></div>\n<div id="map"><img id="frame" alt="Map">'
