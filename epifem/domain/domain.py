@@ -9,11 +9,12 @@ from collections.abc import Mapping
 from functools import cached_property
 from pathlib import Path
 from types import MappingProxyType
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast, overload
 
 import numpy as np
 from scipy import sparse
 
+from epifem.aliases import CRS, Value, Values
 from epifem.domain import shapes
 from epifem.domain.assembly import Elements, skfem_mesh
 from epifem.domain.parts import RESERVED_NAMES, Parts
@@ -21,21 +22,39 @@ from epifem.domain.quality import Quality, quality
 from epifem.domain.simplices import CELL_NAMES, frozen
 from epifem.domain.values import Evaluator, as_numbers
 from epifem.errors import EpifemError, listing, plural, suggest
-from epifem.files import packaged_folder
+from epifem.files import PathLike, packaged_folder
 from epifem.meshing.limits import check_nodes
 
 if TYPE_CHECKING:
+    import geopandas
+    import meshio
     import pyproj
+    import pyvista
+    import shapely
+    import skfem
+    import xarray as xr
 
 
 class Domain:
     """A mesh of segments, triangles or tetrahedra with P1 elements and no flux through its boundary.
 
-    `Domain(mesh)` wraps a scikit-fem mesh, whose subdomains become regions; the class methods make or read
-    one. A domain never changes. A geographic domain is in km on an equal-area projection.
+    The class methods make or read one. A domain never changes. A geographic domain is in km on an equal-area
+    projection; any other is in the unit of its coordinates, called the length unit here.
+
+    Parameters
+    ----------
+    mesh
+        A scikit-fem, meshio or PyVista mesh. The subdomains of a scikit-fem mesh become regions.
+
+    Examples
+    --------
+    >>> import epifem as ef
+    >>> import skfem
+    >>> ef.Domain(skfem.MeshTri().refined(2))
+    <Domain: 25 nodes, 32 triangles in 2D, area 1>
     """
 
-    def __init__(self, mesh: Any) -> None:
+    def __init__(self, mesh: skfem.Mesh | meshio.Mesh | pyvista.DataObject) -> None:
         from epifem.domain.io.objects import from_object
         from epifem.domain.io.repair import tidy
 
@@ -44,10 +63,10 @@ class Domain:
                 "Domain(mesh) takes a mesh object. For a file, use Domain.read or Domain.from_boundary."
             )
         self._fill(tidy(from_object(mesh), weld=False))
-        if type(mesh).__name__ in ("MeshLine1", "MeshTri1", "MeshTet1") and (
-            np.array_equal(mesh.p.T, self.points) and np.array_equal(mesh.t.T, self.cells)
-        ):
-            self.__dict__["mesh"] = mesh
+        if type(mesh).__name__ in ("MeshLine1", "MeshTri1", "MeshTet1"):
+            given = cast("skfem.Mesh", mesh)
+            if np.array_equal(given.p.T, self.points) and np.array_equal(given.t.T, self.cells):
+                self.__dict__["mesh"] = given
 
     def _fill(self, parts: Parts) -> None:
         nodes = len(parts.points)
@@ -78,32 +97,139 @@ class Domain:
 
     @classmethod
     def well_mixed(cls) -> Domain:
-        """One node of measure 1, on which a model is an ODE, an SDE or a counting process."""
+        """One node of measure 1, on which a model is an ODE, an SDE or a counting process.
+
+        Returns
+        -------
+        Domain
+            A domain without space, where a density is a number of individuals.
+
+        Examples
+        --------
+        >>> import epifem as ef
+        >>> ef.Domain.well_mixed().measure
+        1.0
+        """
         return cls._of(Parts(np.empty((1, 0)), np.zeros((1, 1), int)))
 
     @classmethod
     def interval(cls, a: float, b: float, size: float) -> Domain:
-        """The line from `a` to `b`, in equal steps of about `size`."""
+        """A line in equal steps.
+
+        Parameters
+        ----------
+        a, b
+            The left and right ends, in any length unit.
+        size
+            The rough distance between nodes, in that unit.
+
+        Returns
+        -------
+        Domain
+            A 1D domain.
+
+        Examples
+        --------
+        >>> import epifem as ef
+        >>> ef.Domain.interval(0, 1, size=0.25).points[:, 0].tolist()
+        [0.0, 0.25, 0.5, 0.75, 1.0]
+        """
         return cls._of(Parts(*shapes.interval(a, b, size)))
 
     @classmethod
     def rectangle(cls, width: float, height: float, size: float) -> Domain:
-        """A rectangle that starts at the origin, with edges of about `size`."""
+        """A rectangle that starts at the origin.
+
+        Parameters
+        ----------
+        width, height
+            The sides along x and y, in any length unit.
+        size
+            The rough length of an edge, in that unit.
+
+        Returns
+        -------
+        Domain
+            A 2D domain of triangles.
+
+        Examples
+        --------
+        >>> import epifem as ef
+        >>> round(ef.Domain.rectangle(30, 20, size=5).measure)
+        600
+        """
         return cls._of(Parts(*shapes.rectangle(width, height, size)))
 
     @classmethod
     def disk(cls, radius: float, size: float) -> Domain:
-        """A disk centred on the origin, with edges of about `size`."""
+        """A disk centred on the origin.
+
+        Parameters
+        ----------
+        radius
+            The radius, in any length unit.
+        size
+            The rough length of an edge, in that unit.
+
+        Returns
+        -------
+        Domain
+            A 2D domain of triangles.
+
+        Examples
+        --------
+        >>> import epifem as ef
+        >>> round(ef.Domain.disk(1, size=0.1).measure, 1)
+        3.1
+        """
         return cls._of(Parts(*shapes.disk(radius, size)))
 
     @classmethod
     def box(cls, width: float, height: float, depth: float, size: float) -> Domain:
-        """A box that starts at the origin, with nodes about `size` apart along x, y and z."""
+        """A box that starts at the origin.
+
+        Parameters
+        ----------
+        width, height, depth
+            The sides along x, y and z, in any length unit.
+        size
+            The rough distance between nodes along each axis, in that unit.
+
+        Returns
+        -------
+        Domain
+            A 3D domain of tetrahedra.
+
+        Examples
+        --------
+        >>> import epifem as ef
+        >>> round(ef.Domain.box(4, 3, 2, size=1).measure)
+        24
+        """
         return cls._of(Parts(*shapes.box(width, height, depth, size)))
 
     @classmethod
     def ball(cls, radius: float, size: float) -> Domain:
-        """A ball centred on the origin, with edges of about `size`. Needs gmsh."""
+        """A ball centred on the origin. Needs gmsh.
+
+        Parameters
+        ----------
+        radius
+            The radius, in any length unit.
+        size
+            The rough length of an edge, in that unit.
+
+        Returns
+        -------
+        Domain
+            A 3D domain of tetrahedra.
+
+        Examples
+        --------
+        >>> import epifem as ef
+        >>> round(ef.Domain.ball(1, size=0.3).measure)
+        4
+        """
         from epifem.meshing.solids import mesh_ball
 
         return cls._of(Parts(*mesh_ball(*shapes.positive(radius=radius, size=size))))
@@ -111,21 +237,46 @@ class Domain:
     @classmethod
     def from_boundary(
         cls,
-        source: Any,
-        size: Any = None,
+        source: PathLike | geopandas.GeoDataFrame | shapely.Geometry,
+        size: Value | None = None,
         nodes: int | None = None,
         regions: str | None = None,
-        where: Mapping[str, Any] | None = None,
-        crs: Any = None,
+        where: Mapping[str, object] | None = None,
+        crs: CRS | None = None,
         *,
-        refine: Any = None,
+        refine: Value | None = None,
     ) -> Domain:
-        """Mesh a GIS file, a GeoDataFrame or a shapely geometry. Needs gmsh.
+        """Mesh the inside of an outline, such as a country's. Needs gmsh.
 
-        `size` is the edge length in km, or `nodes` a rough node count. `regions` is the attribute that names
-        regions, and `where` a filter such as {"name": "Norway"}. `crs` is the source's CRS if it states none,
-        or "planar" for a plain 2D domain. `size` may vary in space, like any value. `refine` is a density,
-        such as a Raster or Points of people, and makes the mesh finer where it is high.
+        Parameters
+        ----------
+        source
+            A GIS file, a GeoDataFrame or a shapely geometry.
+        size
+            The length of an edge, in km. It may vary in space, like any value.
+        nodes
+            A rough number of nodes, in place of `size`.
+        regions
+            The attribute that names the regions.
+        where
+            A filter on the attributes, such as {"name": "Norway"}.
+        crs
+            The source's CRS if it states none, or "planar" for a plain 2D domain in the source's units.
+        refine
+            A density, such as a Raster or Points of people. The mesh is finer where it is high.
+
+        Returns
+        -------
+        Domain
+            A 2D domain of triangles, whose `notes` list what was repaired or assumed.
+
+        Examples
+        --------
+        >>> import epifem as ef
+        >>> import shapely
+        >>> outline = shapely.box(9, 45, 10, 46)  # in degrees
+        >>> ef.Domain.from_boundary(outline, size=20, crs="EPSG:4326").geographic
+        True
         """
         from epifem.meshing.boundary import BoundaryMesh, mesh_boundary
 
@@ -133,23 +284,61 @@ class Domain:
             named = mesh.region_names, mesh.node_regions, mesh.region_codes
             return cls._of(Parts(mesh.points, mesh.triangles, mesh.crs_wkt, *named, notes=mesh.notes))
 
-        def evaluate(trial: BoundaryMesh, value: Any) -> np.ndarray:
+        def evaluate(trial: BoundaryMesh, value: Value) -> np.ndarray:
             return of(trial).evaluate(value)
 
         return of(mesh_boundary(source, size, nodes, regions, where, crs, refine, evaluate))
 
     @classmethod
-    def from_solid(
-        cls, path: str | os.PathLike, size: float | None = None, nodes: int | None = None
-    ) -> Domain:
-        """Fill a closed STL surface or a STEP solid with tetrahedra: of edge `size`, or about `nodes`."""
+    def from_solid(cls, path: PathLike, size: float | None = None, nodes: int | None = None) -> Domain:
+        """Fill a solid with tetrahedra. Needs gmsh.
+
+        Parameters
+        ----------
+        path
+            A closed STL surface, whose length unit is kept, or a STEP solid, which is read in millimetres.
+        size
+            The length of an edge, in that unit.
+        nodes
+            A rough number of nodes, in place of `size`.
+
+        Returns
+        -------
+        Domain
+            A 3D domain.
+
+        Examples
+        --------
+        >>> import epifem as ef
+        >>> import pyvista
+        >>> pyvista.Cube().triangulate().save("cube.stl")
+        >>> round(ef.Domain.from_solid("cube.stl", size=0.5).measure, 6)
+        1.0
+        """
         from epifem.meshing.solids import mesh_solid
 
         return cls._of(Parts(*mesh_solid(path, size, nodes)))
 
     @classmethod
     def example(cls, name: str) -> Domain:
-        """A country that ships with epifem, such as "ivory_coast", with regions and a `population` field."""
+        """A country that ships with epifem.
+
+        Parameters
+        ----------
+        name
+            Its name, such as "ivory_coast", "italy" or "dr_congo".
+
+        Returns
+        -------
+        Domain
+            A map in km, with regions and a `population` field in people per km2.
+
+        Examples
+        --------
+        >>> import epifem as ef
+        >>> list(ef.Domain.example("ivory_coast").fields)
+        ['population']
+        """
         folder = packaged_folder("meshes")
         known = sorted(path.stem for path in folder.glob("*.nc"))
         if name not in known:
@@ -159,26 +348,78 @@ class Domain:
         return domain
 
     @classmethod
-    def read(cls, path: Any) -> Domain:
-        """A saved domain, any mesh file that meshio reads, or a meshio, scikit-fem or PyVista object.
+    def read(cls, path: PathLike | skfem.Mesh | meshio.Mesh | pyvista.DataObject) -> Domain:
+        """Read a saved domain or a mesh.
 
-        Cells are cut into simplices, duplicate nodes welded and unused ones dropped; `notes` lists what was
-        done. Physical groups become regions and point data become fields.
+        Cells are cut into simplices, duplicate nodes welded and unused ones dropped. Physical groups become
+        regions and point data become fields.
+
+        Parameters
+        ----------
+        path
+            A saved domain, any mesh file that meshio reads, or a meshio, scikit-fem or PyVista object.
+
+        Returns
+        -------
+        Domain
+            The mesh in its own length unit, with `notes` that list what was done to it.
+
+        Examples
+        --------
+        >>> import epifem as ef
+        >>> path = ef.Domain.interval(0, 2, size=0.5).save("line.nc")
+        >>> ef.Domain.read(path).measure
+        2.0
         """
         from epifem.domain.io.read import read
 
         return cls._of(read(path))
 
-    def save(self, path: str | os.PathLike) -> Path:
-        """Write the domain with its CRS, regions and fields to a .nc, .vtu, .vtk, .msh or .xdmf file."""
+    def save(self, path: PathLike) -> Path:
+        """Write the domain with its CRS, regions and fields.
+
+        Parameters
+        ----------
+        path
+            A file that ends in .nc, .vtu, .vtk, .msh or .xdmf.
+
+        Returns
+        -------
+        Path
+            The file written.
+
+        Examples
+        --------
+        >>> import epifem as ef
+        >>> ef.Domain.rectangle(3, 2, size=1).save("field.vtu").name
+        'field.vtu'
+        """
         from epifem.domain.io.write import write
 
         return write(self, path)
 
     def extrude(self, height: float, size: float) -> Domain:
-        """This 2D domain raised from z = 0 to `height`, in layers of about `size`.
+        """This 2D domain, raised into 3D.
 
         Regions and the values of fields repeat on each layer. Divide a density by `height` to keep its total.
+
+        Parameters
+        ----------
+        height
+            The top, above z = 0, in the domain's length unit.
+        size
+            The rough thickness of a layer, in that unit.
+
+        Returns
+        -------
+        Domain
+            A 3D domain of tetrahedra.
+
+        Examples
+        --------
+        >>> import epifem as ef
+        >>> round(ef.Domain.rectangle(3, 2, size=1).extrude(height=2, size=1).measure)
+        12
         """
         if self.dim != 2 or self.cells.shape[1] != 3:
             raise EpifemError(f"Only a flat 2D domain can be extruded, and this is {self!r}. Start from one.")
@@ -188,8 +429,26 @@ class Domain:
         named = self._regions, np.tile(self._node_regions, levels), self._region_codes
         return self._of(Parts(points, cells, self._crs_wkt, *named, fields, self._notes))
 
-    def with_fields(self, /, **values: Any) -> Domain:
-        """A copy with these fields added or replaced. Each is any value that `evaluate` takes."""
+    def with_fields(self, /, **values: Value) -> Domain:
+        """A copy with fields added or replaced.
+
+        Parameters
+        ----------
+        **values
+            Each field by its name: any value that `evaluate` takes, in a unit of your choice.
+
+        Returns
+        -------
+        Domain
+            The same mesh, on which formulas can use these names.
+
+        Examples
+        --------
+        >>> import epifem as ef
+        >>> domain = ef.Domain.interval(0, 2, size=1).with_fields(population="100 * x")
+        >>> domain.fields["population"].tolist()
+        [0.0, 100.0, 200.0]
+        """
         for name in values:
             if not name.isidentifier() or name in RESERVED_NAMES:
                 raise EpifemError(
@@ -203,13 +462,13 @@ class Domain:
         return domain
 
     @cached_property
-    def mesh(self) -> Any:
+    def mesh(self) -> skfem.Mesh:
         """The scikit-fem mesh, with the same node numbers. None when well mixed."""
         return skfem_mesh(self.points, self.cells) if self.dim else None
 
     @property
     def points(self) -> np.ndarray:
-        """The coordinates, nodes x dim."""
+        """The coordinates, nodes x dim: in km on a map."""
         return self._elements.points
 
     @property
@@ -229,7 +488,7 @@ class Domain:
 
     @property
     def measure(self) -> float:
-        """The total length, area or volume."""
+        """The total length, area or volume: in km2 on a map."""
         return float(self.weights.sum())
 
     @property
@@ -278,25 +537,69 @@ class Domain:
 
     def evaluate(
         self,
-        value: Any,
+        value: Value,
         *,
         t: float = 0.0,
-        parameters: Mapping[str, Any] | None = None,
+        parameters: Values | None = None,
         missing: float | None = None,
     ) -> np.ndarray:
-        """A new array with one finite number per node.
+        """A value's number at each node.
 
-        `value` is a number; an expression in x, y, z, t, the fields and `parameters`; a nodal array; a
-        function of the coordinates; a dict by region; or a Spot, Table, Points or Raster. Regions that a
-        dict leaves out take its "*" entry, or else `missing`.
+        Parameters
+        ----------
+        value
+            A number; a formula in x, y, z, t, the fields and `parameters`; a nodal array; a function of the
+            coordinates; a dict by region; or a Spot, Table, Points or Raster.
+        t
+            The model time that a formula sees.
+        parameters
+            Further values by name, for a formula.
+        missing
+            The number for the regions that a dict leaves out, if it has no "*" entry.
+
+        Returns
+        -------
+        numpy.ndarray
+            A new array of finite numbers, one per node. Counts of people become densities.
+
+        Examples
+        --------
+        >>> import epifem as ef
+        >>> domain = ef.Domain.interval(0, 2, size=1)
+        >>> domain.evaluate("a * x + t", t=1, parameters={"a": 10}).tolist()
+        [1.0, 11.0, 21.0]
         """
         return Evaluator(self, t, parameters or {}, missing).finite(value)
 
-    def integrate(self, array: Any) -> Any:
-        """The integral of a nodal array, or of any value. Leading axes, such as time, are kept."""
+    @overload
+    def integrate(self, array: xr.DataArray | np.ndarray) -> Any: ...
+
+    @overload
+    def integrate(self, array: Value) -> float: ...
+
+    def integrate(self, array: Value) -> float | np.ndarray | xr.DataArray:
+        """The integral over the domain, which turns a density into a number of individuals.
+
+        Parameters
+        ----------
+        array
+            An array whose last axis is the nodes, a DataArray with a `node` dimension, or any value.
+
+        Returns
+        -------
+        float, numpy.ndarray or xarray.DataArray
+            The integral, in the value's unit times that of `measure`. Other axes, such as time, are kept.
+
+        Examples
+        --------
+        >>> import epifem as ef
+        >>> ef.Domain.interval(0, 2, size=0.5).integrate("x")
+        2.0
+        """
         if "node" in getattr(array, "dims", ()):
-            rest = array.isel(node=0, drop=True)
-            values = self.integrate(array.transpose(..., "node").values)
+            labelled = cast("xr.DataArray", array)
+            rest = labelled.isel(node=0, drop=True)
+            values = self.integrate(labelled.transpose(..., "node").values)
             return rest.copy(data=values) if rest.ndim else values
         if isinstance(array, np.ndarray | list | tuple) and np.shape(array)[-1:] == self.weights.shape:
             total = as_numbers(array) @ self.weights
@@ -304,7 +607,20 @@ class Domain:
         return float(self.evaluate(array) @ self.weights)
 
     def quality(self) -> Quality:
-        """The mesh's nodes, measure, smallest angle, wrong-sign edges and connected pieces."""
+        """The figures that tell how fit the mesh is for diffusion.
+
+        Returns
+        -------
+        Quality
+            Its `nodes`, `cells`, `edges`, `measure`, `smallest_angle` in degrees, `wrong_sign_edges` and
+            connected `pieces`.
+
+        Examples
+        --------
+        >>> import epifem as ef
+        >>> ef.Domain.rectangle(3, 2, size=1).quality().pieces
+        1
+        """
         return quality(self._elements)
 
     def _summary(self) -> str:
