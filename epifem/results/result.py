@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from epifem.aliases import CRS, Moment, Names, Place
 from epifem.files import PathLike
 from epifem.results import describe, summary, tables
 from epifem.results.export import paraview
-from epifem.results.times import Time, time_index
+from epifem.results.times import time_index
 
 if TYPE_CHECKING:
+    import numpy as np
     import pandas as pd
     import pyvista
     import xarray as xr
@@ -24,18 +26,38 @@ if TYPE_CHECKING:
 class Result:
     """An ensemble of simulated epidemics, with the domain, model and settings that made it.
 
-    Its xarray datasets are:
-
-    - `totals` (path, time): each compartment's integral, each flow's amount since the previous saved time;
-    - `regions` (path, time, region): the same for each region;
-    - `mean`, `std` (time, node): each compartment's density over all paths;
-    - `fields` (path, time, node): each compartment's density in the first `keep` paths;
-    - `incidence` (time, node): each flow's mean density since the previous saved time;
-    - `maps` (node): arrival_time, peak_prevalence, attack_rate and probability;
-    - `parameters` (node): the parameters that vary in space, at the start.
-
-    `events` is a table of the jumps. Wherever a method takes a `time`, it is a model time or, in a run with a
+    `simulate` and `load` make one. Densities are individuals per unit of the domain's measure (per km2 on a
+    map), and totals are individuals. Wherever a method takes a `time`, it is a model time or, in a run with a
     start date, a date; the nearest saved time is used.
+
+    Attributes
+    ----------
+    totals : xarray.Dataset (path, time)
+        Each compartment's integral, and each flow's amount since the previous saved time.
+    regions : xarray.Dataset (path, time, region)
+        The same for each region.
+    mean, std : xarray.Dataset (time, node)
+        Each compartment's density over all paths.
+    fields : xarray.Dataset (path, time, node)
+        Each compartment's density in the first `keep` paths.
+    incidence : xarray.Dataset (time, node)
+        Each flow's mean density since the previous saved time.
+    maps : xarray.Dataset (node)
+        arrival_time, peak_prevalence, attack_rate and probability.
+    parameters : xarray.Dataset (node)
+        The parameters that vary in space, at the start.
+    events : pandas.DataFrame
+        The jumps.
+    domain, model, settings
+        How the run was made.
+
+    Examples
+    --------
+    >>> import epifem as ef
+    >>> domain = ef.Domain.well_mixed()
+    >>> result = ef.simulate(ef.models.sir(), domain, {"S": 990, "I": 10}, t_end=10, seed=1)
+    >>> float(result.totals["I"].sel(path=0, time=0))
+    10.0
     """
 
     def __init__(
@@ -74,7 +96,7 @@ class Result:
 
     @property
     def dt(self) -> float:
-        """The time step, given or chosen."""
+        """The time step, given or chosen, in the model's unit of time."""
         return self.settings["dt"]
 
     @property
@@ -85,72 +107,279 @@ class Result:
         return Plots(self)
 
     def summary(self, level: float = 0.9) -> pd.DataFrame:
-        """Mean, median and the interval (lower, upper) that holds a share `level` of the paths.
+        """The epidemic's main figures, and how they vary between paths.
 
-        The rows are peak (the most infected at a saved time), peak_time, infections, attack_rate (infections
-        per head of the initial population) and each compartment's final total, such as final_S.
+        Parameters
+        ----------
+        level
+            The share of the paths, between 0 and 1, that the interval holds.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The columns are mean, median, lower and upper. The rows are peak (the most infected at a saved
+            time), peak_time, infections, attack_rate (infections per head of the initial population) and each
+            compartment's final total, such as final_S.
+
+        Examples
+        --------
+        >>> import epifem as ef
+        >>> domain = ef.Domain.well_mixed()
+        >>> result = ef.simulate(ef.models.sir(), domain, {"S": 990, "I": 10}, t_end=10, seed=1)
+        >>> float(result.summary().loc["peak_time", "mean"])
+        10.0
         """
         return summary.summary_table(self, level)
 
     def table(
         self, *, by_region: bool = False, quantiles: Sequence[float] = (0.05, 0.5, 0.95)
     ) -> pd.DataFrame:
-        """The totals as a tidy table: time, (date), (region), variable, then mean, q05, q50 and q95."""
+        """The totals as a tidy table, in individuals.
+
+        Parameters
+        ----------
+        by_region
+            Whether each region gets its own rows.
+        quantiles
+            The quantiles over the paths, each between 0 and 1.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The columns are time, (date), (region), variable, mean, and one per quantile, such as q05.
+
+        Examples
+        --------
+        >>> import epifem as ef
+        >>> domain = ef.Domain.well_mixed()
+        >>> result = ef.simulate(ef.models.sir(), domain, {"S": 990, "I": 10}, t_end=10, seed=1)
+        >>> list(result.table(quantiles=[0.25, 0.75]))
+        ['time', 'variable', 'mean', 'q25', 'q75']
+        """
         return tables.tidy_table(self, by_region, quantiles)
 
-    def sample(self, places: Any, of: str = "mean") -> xr.Dataset:
-        """The dataset `of`, interpolated at a list of places or a dict of named ones: (lon, lat) on a map."""
+    def sample(
+        self, places: Sequence[Place] | Mapping[str, Place] | np.ndarray, of: str = "mean"
+    ) -> xr.Dataset:
+        """A dataset's values at some places, interpolated between the nodes.
+
+        Parameters
+        ----------
+        places
+            A list of places, or a dict of named ones: (lon, lat) in degrees on a map, and otherwise the
+            domain's coordinates.
+        of
+            The dataset: "mean", "std", "fields", "incidence", "maps" or "parameters".
+
+        Returns
+        -------
+        xarray.Dataset
+            The same variables and units, with the dimension `place` instead of `node`.
+
+        Examples
+        --------
+        >>> import epifem as ef
+        >>> domain = ef.Domain.rectangle(4, 3, size=1)
+        >>> result = ef.simulate(ef.models.sir(), domain, {"S": 99, "I": "x < 2"}, t_end=10)
+        >>> float(result.sample({"town": (1, 1)})["I"].sel(place="town", time=0))
+        1.0
+        """
         return tables.sample(self, places, of)
 
     def save(self, path: PathLike) -> Path:
-        """Write the whole result to one NetCDF file, which `epifem.load` and plain xarray open."""
+        """Write the whole result to one NetCDF file, which `epifem.load` and plain xarray open.
+
+        Parameters
+        ----------
+        path
+            The file to write.
+
+        Returns
+        -------
+        Path
+            The file written.
+
+        Examples
+        --------
+        >>> import epifem as ef
+        >>> domain = ef.Domain.well_mixed()
+        >>> result = ef.simulate(ef.models.sir(), domain, {"S": 990, "I": 10}, t_end=10, seed=1)
+        >>> result.save("outbreak.nc").name
+        'outbreak.nc'
+        """
         from epifem.results.export.netcdf import write_result
 
         return write_result(self, path)
 
     def to_paraview(self, folder: PathLike) -> Path:
-        """Write a time series for ParaView and return the path of its .pvd file. The folder can be moved.
+        """Write a time series for ParaView.
 
         For a compartment I and a flow infection the fields are I (the mean), I_std, I_path0 and
         infection_incidence; then come the maps, the parameters, the domain's fields and region.
+
+        Parameters
+        ----------
+        folder
+            The folder to write into. It can be moved afterwards.
+
+        Returns
+        -------
+        Path
+            The .pvd file, which is the one to open.
+
+        Examples
+        --------
+        >>> import epifem as ef
+        >>> domain = ef.Domain.rectangle(4, 3, size=1)
+        >>> result = ef.simulate(ef.models.sir(), domain, {"S": 99, "I": "x < 2"}, t_end=10)
+        >>> result.to_paraview("film").suffix
+        '.pvd'
         """
         return paraview.write_series(self, folder)
 
     def to_xdmf(self, path: PathLike) -> Path:
-        """Write the same series as one .h5 file that holds the mesh once, with its .xdmf index at `path`."""
+        """Write the series of `to_paraview` as one .h5 file that holds the mesh once.
+
+        Parameters
+        ----------
+        path
+            The .xdmf index. The .h5 file is written beside it.
+
+        Returns
+        -------
+        Path
+            The index, which is the file to open.
+
+        Examples
+        --------
+        >>> import epifem as ef
+        >>> domain = ef.Domain.rectangle(4, 3, size=1)
+        >>> result = ef.simulate(ef.models.sir(), domain, {"S": 99, "I": "x < 2"}, t_end=10)
+        >>> result.to_xdmf("film.xdmf").name
+        'film.xdmf'
+        """
         from epifem.results.export.xdmf import write_xdmf
 
         return write_xdmf(self, path)
 
-    def to_pyvista(self, time: Time | None = None) -> pyvista.UnstructuredGrid:
-        """The mesh with the fields of `to_paraview` at one time, by default the last."""
+    def to_pyvista(self, time: Moment | None = None) -> pyvista.UnstructuredGrid:
+        """The mesh with the fields of `to_paraview` at one time.
+
+        Parameters
+        ----------
+        time
+            A model time or a date; by default the last.
+
+        Returns
+        -------
+        pyvista.UnstructuredGrid
+            The mesh, with the fields as its point data.
+
+        Examples
+        --------
+        >>> import epifem as ef
+        >>> domain = ef.Domain.rectangle(4, 3, size=1)
+        >>> result = ef.simulate(ef.models.sir(), domain, {"S": 99, "I": "x < 2"}, t_end=10)
+        >>> float(result.to_pyvista(time=0)["S"].max())
+        99.0
+        """
         return paraview.pyvista_grid(self, time_index(self, time))
 
     def to_geotiff(
         self,
         path: PathLike,
-        names: str | Sequence[str] | None = None,
-        time: Time | None = None,
+        names: Names | None = None,
+        time: Moment | None = None,
         *,
         size: float | None = None,
-        crs: Any = None,
+        crs: CRS | None = None,
     ) -> Path:
-        """Write fields as the bands of a GeoTIFF: by default the means at the last time, then the maps.
+        """Write fields as the bands of a GeoTIFF.
 
-        `crs` defaults to the domain's projection. `size` is a pixel's side: in km, or in the units of `crs`.
+        Parameters
+        ----------
+        path
+            The file to write.
+        names
+            The fields, named as in `to_paraview`; by default the means, then the maps.
+        time
+            A model time or a date; by default the last.
+        size
+            A pixel's side: in km, or in the units of `crs` if that is given.
+        crs
+            The file's coordinate system; by default the domain's projection.
+
+        Returns
+        -------
+        Path
+            The file written.
+
+        Examples
+        --------
+        >>> import epifem as ef
+        >>> domain = ef.Domain.example("ivory_coast")
+        >>> start = {"S": "population", "I": "0.01 * population"}
+        >>> result = ef.simulate(ef.models.sir(), domain, start, t_end=2)
+        >>> result.to_geotiff("infected.tif", "I", size=10).name
+        'infected.tif'
         """
         from epifem.results.export.gis import write_geotiff
 
         return write_geotiff(self, path, names, time_index(self, time), size, crs)
 
-    def to_geopackage(self, path: PathLike, time: Time | None = None, *, crs: Any = None) -> Path:
-        """Write the regions as polygons, with their mean outcomes and totals at `time` (or the last)."""
+    def to_geopackage(self, path: PathLike, time: Moment | None = None, *, crs: CRS | None = None) -> Path:
+        """Write the regions as polygons, with their mean outcomes and totals.
+
+        Parameters
+        ----------
+        path
+            The .gpkg file to write.
+        time
+            The model time or date of the totals; by default the last.
+        crs
+            The file's coordinate system, such as "EPSG:4326".
+
+        Returns
+        -------
+        Path
+            The file written.
+
+        Examples
+        --------
+        >>> import epifem as ef
+        >>> domain = ef.Domain.example("ivory_coast")
+        >>> start = {"S": "population", "I": "0.01 * population"}
+        >>> result = ef.simulate(ef.models.sir(), domain, start, t_end=2)
+        >>> result.to_geopackage("regions.gpkg").name
+        'regions.gpkg'
+        """
         from epifem.results.export.gis import write_geopackage
 
         return write_geopackage(self, path, time_index(self, time), crs)
 
     def to_html(self, path: PathLike, *, title: str = "Simulated epidemic") -> Path:
-        """Write a self-contained page with the summary, the curves and a map with a time slider."""
+        """Write a self-contained page with the summary, the curves and a map with a time slider.
+
+        Parameters
+        ----------
+        path
+            The file to write.
+        title
+            The page's heading.
+
+        Returns
+        -------
+        Path
+            The file written.
+
+        Examples
+        --------
+        >>> import epifem as ef
+        >>> domain = ef.Domain.well_mixed()
+        >>> result = ef.simulate(ef.models.sir(), domain, {"S": 990, "I": 10}, t_end=10, seed=1)
+        >>> result.to_html("report.html", title="A first outbreak").name
+        'report.html'
+        """
         from epifem.results.export.report import write_report
 
         return write_report(self, path, title)
@@ -163,7 +392,26 @@ class Result:
 
 
 def load(path: PathLike) -> Result:
-    """Open a saved result, or the result.nc in a folder. Fields are read from the file as they are used."""
+    """Open a saved result.
+
+    Parameters
+    ----------
+    path
+        A file that `Result.save` wrote, or a folder that holds a result.nc.
+
+    Returns
+    -------
+    Result
+        The result, whose fields are read from the file as they are used.
+
+    Examples
+    --------
+    >>> import epifem as ef
+    >>> domain = ef.Domain.well_mixed()
+    >>> result = ef.simulate(ef.models.sir(), domain, {"S": 990, "I": 10}, t_end=10, seed=1)
+    >>> ef.load(result.save("outbreak.nc")).seed
+    1
+    """
     from epifem.results.export.netcdf import read_result
 
     return Result(**read_result(path))

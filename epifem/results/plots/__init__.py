@@ -8,8 +8,10 @@ from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.colors import Colormap
 from matplotlib.figure import Figure
 
+from epifem.aliases import Moment, Moments, Names
 from epifem.errors import EpifemError
 from epifem.files import PathLike
 from epifem.results.fields import Field, cell_dimension, find_field
@@ -18,31 +20,81 @@ from epifem.results.plots.animation import write_animation
 from epifem.results.plots.overview import overview
 from epifem.results.plots.sections import CrossSection
 from epifem.results.plots.style import Picture, save
-from epifem.results.times import Time, time_index
+from epifem.results.times import time_index
 
 if TYPE_CHECKING:
     from epifem.results.result import Result
 
-Names = str | Sequence[str] | None
-
 
 class Plots:
-    """Pictures of a result. Each returns a matplotlib figure, and also writes it if given a `path`.
+    """Pictures of a result, reached as `result.plot`. They need no display.
 
-    A field's `name` is as in `Result.to_paraview`; left out, it is the infected compartment.
+    Examples
+    --------
+    >>> import epifem as ef
+    >>> domain = ef.Domain.well_mixed()
+    >>> result = ef.simulate(ef.models.sir(), domain, {"S": 990, "I": 10}, t_end=10, seed=1)
+    >>> figure = result.plot.curves(path="curves.png")
     """
 
     def __init__(self, result: Result) -> None:
         self._result = result
 
     def overview(self, *, path: PathLike | None = None) -> Figure:
-        """The map at the peak, the arrival times and the curves."""
+        """The map at the peak, the arrival times and the curves.
+
+        Parameters
+        ----------
+        path
+            A file to write the picture to, such as a .png or .pdf.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The picture.
+
+        Examples
+        --------
+        >>> import epifem as ef
+        >>> domain = ef.Domain.rectangle(4, 3, size=1)
+        >>> result = ef.simulate(ef.models.sir(), domain, {"S": 99, "I": "x < 2"}, t_end=10)
+        >>> figure = result.plot.overview(path="overview.png")
+        """
         return save(overview(self._result), path, dpi=150)
 
     def curves(
-        self, names: Names = None, *, log: bool = False, ax: Axes | None = None, path: PathLike | None = None
+        self,
+        names: Names | None = None,
+        *,
+        log: bool = False,
+        ax: Axes | None = None,
+        path: PathLike | None = None,
     ) -> Figure:
-        """Totals of compartments or flows: the median, within bands that hold 50% and 90% of the paths."""
+        """Totals in time: the median, within bands that hold 50% and 90% of the paths.
+
+        Parameters
+        ----------
+        names
+            The compartments or flows; by default the compartments.
+        log
+            Whether the vertical scale is logarithmic.
+        ax
+            Axes to draw in, instead of a new figure.
+        path
+            A file to write the picture to, such as a .png or .pdf.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The picture.
+
+        Examples
+        --------
+        >>> import epifem as ef
+        >>> domain = ef.Domain.well_mixed()
+        >>> result = ef.simulate(ef.models.sir(), domain, {"S": 990, "I": 10}, t_end=10, seed=1)
+        >>> figure = result.plot.curves(["I", "R"], log=True)
+        """
         ax = ax or Picture(7, 4.2).add_subplot()
         curves.draw_curves(ax, self._result, names, log)
         curves.add_band_note(ax, self._result)
@@ -50,33 +102,89 @@ class Plots:
 
     def regions(
         self,
-        names: Names = None,
+        names: Names | None = None,
         *,
-        regions: Names = None,
+        regions: Names | None = None,
         log: bool = False,
         share: bool = False,
         path: PathLike | None = None,
     ) -> Figure:
-        """The curves of each region in a panel of its own. `share` gives all panels one vertical scale."""
+        """The curves of each region, in a panel of its own.
+
+        Parameters
+        ----------
+        names
+            The compartments or flows; by default the infected.
+        regions
+            The regions to show.
+        log
+            Whether the vertical scale is logarithmic.
+        share
+            Whether all panels have one vertical scale.
+        path
+            A file to write the picture to, such as a .png or .pdf.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The picture.
+
+        Examples
+        --------
+        >>> import epifem as ef
+        >>> domain = ef.Domain.example("ivory_coast")
+        >>> start = {"S": "population", "I": "0.01 * population"}
+        >>> result = ef.simulate(ef.models.sir(), domain, start, t_end=2)
+        >>> figure = result.plot.regions("I", regions=domain.regions[:2], share=True)
+        """
         return save(curves.region_panels(self._result, names, regions, log, share), path)
 
     def map(
         self,
         name: str | None = None,
-        time: Time | Sequence[Time] | None = None,
+        time: Moments | None = None,
         *,
         log: bool = False,
-        cmap: Any = None,
+        cmap: str | Colormap | None = None,
         ax: Axes | None = None,
         path: PathLike | None = None,
     ) -> Figure:
-        """A field at one time (the peak if none is given), or at several on one scale.
+        """A field at one time, or at several on one colour scale.
 
         Along a line this is a profile; a surface is seen from six sides and a solid is sliced. With several
         times, or in your own `ax`, those two are shown by a single view.
+
+        Parameters
+        ----------
+        name
+            The field, named as in `Result.to_paraview`; by default the infected compartment.
+        time
+            One or several model times or dates; by default the peak.
+        log
+            Whether the colour scale is logarithmic.
+        cmap
+            A matplotlib colour map, or its name.
+        ax
+            Axes to draw in, instead of a new figure.
+        path
+            A file to write the picture to, such as a .png or .pdf.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The picture.
+
+        Examples
+        --------
+        >>> import epifem as ef
+        >>> domain = ef.Domain.rectangle(4, 3, size=1)
+        >>> result = ef.simulate(ef.models.sir(), domain, {"S": 99, "I": "x < 2"}, t_end=10)
+        >>> figure = result.plot.map("I", time=[0, 10], cmap="viridis")
         """
         result, domain, field = self._result, self._result.domain, find_field(self._result, name)
-        times = list(cast(Sequence[Time], time)) if np.ndim(cast(Any, time)) else [cast(Time | None, time)]
+        times = (
+            list(cast(Sequence[Moment], time)) if np.ndim(cast(Any, time)) else [cast(Moment | None, time)]
+        )
         indices = [self._index(each) for each in times]
         if not indices or (ax is not None and len(indices) > 1):
             raise EpifemError(f"Give {'one time with ax=' if indices else 'at least one time'}; got {time}.")
@@ -97,11 +205,37 @@ class Plots:
         name: str | None = None,
         *,
         log: bool = False,
-        cmap: Any = None,
+        cmap: str | Colormap | None = None,
         ax: Axes | None = None,
         path: PathLike | None = None,
     ) -> Figure:
-        """A field on a 1D domain, with position across and time upwards."""
+        """A field on a 1D domain, with position across and time upwards.
+
+        Parameters
+        ----------
+        name
+            The field, named as in `Result.to_paraview`; by default the infected compartment.
+        log
+            Whether the colour scale is logarithmic.
+        cmap
+            A matplotlib colour map, or its name.
+        ax
+            Axes to draw in, instead of a new figure.
+        path
+            A file to write the picture to, such as a .png or .pdf.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The picture.
+
+        Examples
+        --------
+        >>> import epifem as ef
+        >>> domain = ef.Domain.interval(0, 4, size=1)
+        >>> result = ef.simulate(ef.models.sir(), domain, {"S": 99, "I": "x < 2"}, t_end=10)
+        >>> figure = result.plot.spacetime("I")
+        """
         ax = ax or Picture(7, 4.6).add_subplot()
         maps.draw_spacetime(ax, self._result, find_field(self._result, name), log, cmap)
         return save(_figure(ax), path)
@@ -109,30 +243,96 @@ class Plots:
     def slices(
         self,
         name: str | None = None,
-        time: Time | None = None,
+        time: Moment | None = None,
         *,
         at: Sequence[float] | None = None,
         log: bool = False,
-        cmap: Any = None,
+        cmap: str | Colormap | None = None,
         path: PathLike | None = None,
     ) -> Figure:
-        """Three sections of a solid through the point `at`, by default its middle."""
+        """Three sections of a solid through one point.
+
+        Parameters
+        ----------
+        name
+            The field, named as in `Result.to_paraview`; by default the infected compartment.
+        time
+            A model time or a date; by default the peak.
+        at
+            The point (x, y, z), in the domain's coordinates; by default its middle.
+        log
+            Whether the colour scale is logarithmic.
+        cmap
+            A matplotlib colour map, or its name.
+        path
+            A file to write the picture to, such as a .png or .pdf.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The picture.
+
+        Examples
+        --------
+        >>> import epifem as ef
+        >>> domain = ef.Domain.box(2, 2, 2, size=1)
+        >>> result = ef.simulate(ef.models.sir(), domain, {"S": 99, "I": "x < 1"}, t_end=10)
+        >>> figure = result.plot.slices("I", at=(0.5, 0.5, 0.5))
+        """
         if cell_dimension(self._result.domain) != 3:
             raise EpifemError("Slices need a solid 3D domain. Plot a `map`.")
         field, sections = find_field(self._result, name), maps.views(self._result.domain, at)
         return save(self._views(field, self._index(time), sections, log, cmap), path)
 
     def animation(
-        self, path: PathLike, name: str | None = None, *, log: bool = False, cmap: Any = None, fps: int = 8
+        self,
+        path: PathLike,
+        name: str | None = None,
+        *,
+        log: bool = False,
+        cmap: str | Colormap | None = None,
+        fps: int = 8,
     ) -> Path:
-        """Write the map at each saved time to a .gif (or, with ffmpeg, an .mp4) and return its path."""
+        """Write the map at each saved time as a film.
+
+        Parameters
+        ----------
+        path
+            A .gif file or, with ffmpeg installed, an .mp4.
+        name
+            The field, named as in `Result.to_paraview`; by default the infected compartment.
+        log
+            Whether the colour scale is logarithmic.
+        cmap
+            A matplotlib colour map, or its name.
+        fps
+            Frames per second.
+
+        Returns
+        -------
+        Path
+            The file written.
+
+        Examples
+        --------
+        >>> import epifem as ef
+        >>> domain = ef.Domain.rectangle(4, 3, size=1)
+        >>> result = ef.simulate(ef.models.sir(), domain, {"S": 99, "I": "x < 2"}, t_end=10, save_every=5)
+        >>> result.plot.animation("spread.gif", fps=2).name
+        'spread.gif'
+        """
         return write_animation(self._result, path, find_field(self._result, name), log, cmap, fps)
 
-    def _index(self, time: Time | None) -> int:
+    def _index(self, time: Moment | None) -> int:
         return maps.peak_index(self._result) if time is None else time_index(self._result, time)
 
     def _views(
-        self, field: Field, index: int, sections: list[CrossSection | None], log: bool, cmap: Any
+        self,
+        field: Field,
+        index: int,
+        sections: list[CrossSection | None],
+        log: bool,
+        cmap: str | Colormap | None,
     ) -> Figure:
         scale = maps.scale_for(field, [index], log, cmap)
         figure, panels = maps.panel_grid(self._result.domain, sections, field, scale)
