@@ -3,14 +3,14 @@
 import math
 from collections.abc import Iterable
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, TypeGuard
 
 import numpy as np
 
 from epifem.errors import EpifemError
 
 
-def is_number(value: Any) -> bool:
+def is_number(value: object) -> TypeGuard[float]:
     # NumPy counts its durations as integers, whatever their unit.
     return isinstance(value, Real) and not isinstance(value, np.timedelta64)
 

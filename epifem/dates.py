@@ -5,10 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from epifem.aliases import Moment
 from epifem.checks import is_number, require_number
 from epifem.errors import EpifemError
-
-Moment = float | str
 
 
 def as_date(value: Any, what: str) -> str:
@@ -23,12 +22,15 @@ def as_date(value: Any, what: str) -> str:
     return moment.isoformat().removesuffix("T00:00:00")
 
 
-def as_moment(value: Any, what: str) -> Moment:
+def as_moment(value: Any, what: str) -> float | str:
     """A model time as a float, or a date in ISO form."""
     return require_number(value, what) if is_number(value) else as_date(value, what)
 
 
 def model_time(moment: Moment, start_date: str | None) -> float:
+    """A moment in the model's unit of time: a date counts the days since `start_date`."""
+    if isinstance(moment, datetime.date | np.datetime64):
+        moment = as_date(moment, "A time")
     if not isinstance(moment, str):
         return moment
     if start_date is None:

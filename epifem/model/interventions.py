@@ -4,8 +4,9 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
+from epifem.aliases import Moment, Moments, Names, Value
 from epifem.checks import is_number, name_tuple, require_number, settle
-from epifem.dates import Moment, as_moment
+from epifem.dates import as_moment
 from epifem.errors import EpifemError
 
 
@@ -21,18 +22,38 @@ def _regions(regions: Any) -> tuple[str, ...] | None:
 
 @dataclass(frozen=True)
 class Change:
-    """From `start` to `end`, in `regions` or everywhere, a parameter takes `value` or is scaled by `factor`.
+    """A parameter that takes another value for a while, or is scaled, everywhere or in some regions.
 
-    `parameter` may also be "diffusion", for every diffusivity, or "diffusion.I" for that of I.
     Changes that overlap apply in the order listed.
+
+    Parameters
+    ----------
+    parameter
+        The parameter's name; or "diffusion", for every diffusivity, or "diffusion.I" for that of I.
+    start
+        The model time or date at which the change begins.
+    end
+        The model time or date at which it is lifted; by default never.
+    value
+        The parameter's value meanwhile, in its own unit.
+    factor
+        What the parameter is multiplied by meanwhile, in place of `value`.
+    regions
+        The regions where it applies; by default everywhere.
+
+    Examples
+    --------
+    >>> import epifem as ef
+    >>> lockdown = ef.Change("beta", start="2020-03-09", end="2020-05-04", factor=0.4)
+    >>> model = ef.models.sir().replace(interventions=[lockdown])
     """
 
     parameter: str
-    start: Any = 0.0
-    end: Any = None
-    value: Any = None
-    factor: Any = None
-    regions: Any = None
+    start: Moment = 0.0
+    end: Moment | None = None
+    value: Value | None = None
+    factor: Value | None = None
+    regions: Names | None = None
 
     def __post_init__(self) -> None:
         if (self.value is None) == (self.factor is None):
@@ -48,14 +69,31 @@ class Change:
 
 @dataclass(frozen=True)
 class Arrival:
-    """Imported individuals: at `time` (one or several), `value`, such as a `Spot`, is added to a compartment.
+    """Imported individuals, added to a compartment at set times.
 
-    Results report the amount like a flow, as `name` or else "arrivals_<compartment>".
+    Parameters
+    ----------
+    compartment
+        The compartment that they join.
+    time
+        One or several model times or dates.
+    value
+        The density that is added each time: any value, such as a `Spot` for a number of people at a place.
+    name
+        The name under which results report the amount, like a flow; by default "arrivals_<compartment>".
+
+    Examples
+    --------
+    >>> import epifem as ef
+    >>> model = ef.models.sir().replace(interventions=[ef.Arrival("I", time=[2, 5], value=3)])
+    >>> result = ef.simulate(model, ef.Domain.well_mixed(), {"S": 1000}, t_end=10)
+    >>> float(result.totals["arrivals_I"].sum())
+    6.0
     """
 
     compartment: str
-    time: Any
-    value: Any
+    time: Moments
+    value: Value
     name: str | None = None
 
     def __post_init__(self) -> None:
@@ -64,19 +102,42 @@ class Arrival:
 
 @dataclass(frozen=True)
 class Transfer:
-    """At `time` (one or several), a `fraction` of `source`, or `count` individuals of it, move to `target`.
+    """Individuals moved from one compartment to another at set times, as by a vaccination campaign.
 
-    A count is taken from `regions`, or from everywhere, in proportion to who is there, and stops at all
-    of them. With `target=None` they are removed. Results report the amount like a flow, as `name` or else
-    "transfers_<source>_<target>".
+    Parameters
+    ----------
+    source
+        The compartment that they leave.
+    target
+        The compartment that they join, or None to remove them.
+    time
+        One or several model times or dates.
+    fraction
+        The share of `source` that moves each time, between 0 and 1.
+    count
+        The number of individuals that move each time, in place of `fraction`. They are taken in proportion to
+        who is there, and never more than there are.
+    regions
+        The regions where it applies; by default everywhere.
+    name
+        The name under which results report the amount, like a flow; by default "transfers_<source>_<target>".
+
+    Examples
+    --------
+    >>> import epifem as ef
+    >>> campaign = ef.Transfer("S", "R", time=5, fraction=0.25, name="vaccinated")
+    >>> model = ef.models.sir().replace(interventions=[campaign])
+    >>> result = ef.simulate(model, ef.Domain.well_mixed(), {"S": 1000}, t_end=10)
+    >>> float(result.totals["vaccinated"].sum())
+    250.0
     """
 
     source: str
     target: str | None
-    time: Any
-    fraction: Any = None
-    count: Any = None
-    regions: Any = None
+    time: Moments
+    fraction: Value | None = None
+    count: Value | None = None
+    regions: Names | None = None
     name: str | None = None
 
     def __post_init__(self) -> None:

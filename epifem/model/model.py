@@ -4,15 +4,19 @@ from __future__ import annotations
 
 import dataclasses
 import html
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, NoReturn
+from typing import TYPE_CHECKING, Any, NoReturn
 
+from epifem.aliases import Names, Value, Values
 from epifem.checks import name_tuple, settle
 from epifem.errors import EpifemError, suggest
 from epifem.model.interventions import Arrival, Change, Transfer
 from epifem.model.noise import Demographic, Jumps, Wiener
 from epifem.model.validate import validate
+
+Noise = Wiener | Jumps | Demographic
+Intervention = Change | Arrival | Transfer
 
 
 class FrozenDict(dict[str, Any]):
@@ -33,30 +37,80 @@ class FrozenDict(dict[str, Any]):
 class Model:
     """A compartment model. It is plain data: `simulate` runs it on any domain.
 
-    compartments: their names.
-    flows: name -> "source -> target: rate".
-    parameters: name -> any value.
-    definitions: name -> an expression of the state. `N` is the sum of the compartments unless given.
-    diffusion: compartment -> diffusivity: any value, or a dim x dim table of values.
-    residence: a population map p. Movement is then div(D p grad(u / p)), and p is a steady state.
-    kernels: name -> an expression in `r` or `dx, dy, dz`, for `conv(name, I)` in a rate.
-    aggregation: moving compartment -> {felt compartment: kernel}.
-    noise: `Wiener`, `Jumps` and `Demographic` objects.
-    interventions: `Change`, `Arrival` and `Transfer` objects.
-    infected: the compartments that carry infection, where the flows do not make that plain.
+    Each compartment is a density: individuals per km2 on a map. The rates set the unit of time, which is a
+    day in a run with a start date. A value is a number, a formula, a nodal array, a function of the
+    coordinates, a dict by region, or a `Spot`, `Table`, `Points`, `Raster`, `Series` or `Switching`.
+
+    Parameters
+    ----------
+    compartments
+        Their names.
+    flows
+        name -> "source -> target: rate". The rate is the whole density moved per unit of time, not the rate
+        per head. Births leave out the source, and deaths the target.
+    parameters
+        name -> any value.
+    definitions
+        name -> a formula of the state. `N` is the sum of the compartments unless given.
+    diffusion
+        compartment -> diffusivity, in length^2 per unit of time (km2 a day on a map): any value, or a dim x
+        dim table of values.
+    residence
+        A population map p, in any unit. Movement is then div(D p grad(u / p)), and p is a steady state.
+    kernels
+        name -> a formula in the distance `r` or in `dx, dy, dz`, for `conv(name, I)` in a rate.
+    aggregation
+        moving compartment -> {felt compartment: kernel}. Individuals move down the gradient of the kernel's
+        convolution with the felt density, which is in length^2 per unit of time.
+    noise
+        `Wiener`, `Jumps` and `Demographic` objects.
+    interventions
+        `Change`, `Arrival` and `Transfer` objects.
+    infected
+        The compartments that carry infection, where the flows do not make that plain.
+
+    Examples
+    --------
+    >>> import epifem as ef
+    >>> model = ef.Model(
+    ...     compartments=["S", "I", "R"],
+    ...     flows={"infection": "S -> I: beta * S * I / N", "recovery": "I -> R: gamma * I"},
+    ...     parameters={"beta": 0.3, "gamma": 0.1},
+    ...     diffusion={"I": 2.0},
+    ... )
+    >>> model.compartments
+    ('S', 'I', 'R')
     """
 
-    compartments: Any
+    compartments: tuple[str, ...]
     flows: Mapping[str, str] = field(default_factory=dict)
-    parameters: Mapping[str, Any] = field(default_factory=dict)
+    parameters: Values = field(default_factory=dict)
     definitions: Mapping[str, str] = field(default_factory=dict)
-    diffusion: Mapping[str, Any] = field(default_factory=dict)
-    residence: Any = None
+    diffusion: Values = field(default_factory=dict)
+    residence: Value | None = None
     kernels: Mapping[str, str] = field(default_factory=dict)
     aggregation: Mapping[str, Mapping[str, str]] = field(default_factory=dict)
-    noise: Any = ()
-    interventions: Any = ()
-    infected: Any = None
+    noise: tuple[Noise, ...] = ()
+    interventions: tuple[Intervention, ...] = ()
+    infected: tuple[str, ...] | None = None
+
+    if TYPE_CHECKING:
+        # What may be given, which is more than the fields hold once they are checked. A checker reads
+        # a list of several kinds of noise or intervention as one of objects.
+        def __init__(
+            self,
+            compartments: Names,
+            flows: Mapping[str, str] = ...,
+            parameters: Values = ...,
+            definitions: Mapping[str, str] = ...,
+            diffusion: Values = ...,
+            residence: Value | None = None,
+            kernels: Mapping[str, str] = ...,
+            aggregation: Mapping[str, Mapping[str, str]] = ...,
+            noise: Noise | Sequence[object] | None = (),
+            interventions: Intervention | Sequence[object] | None = (),
+            infected: Names | None = None,
+        ) -> None: ...
 
     def __post_init__(self) -> None:
         tables = ("flows", "parameters", "definitions", "diffusion", "kernels", "aggregation")
@@ -73,15 +127,52 @@ class Model:
         )
         validate(self)
 
-    def replace(self, **changes: Any) -> Model:
-        """A copy with whole arguments replaced, as in `model.replace(noise=[])`."""
+    def replace(self, **changes: object) -> Model:
+        """A copy with whole arguments replaced.
+
+        Parameters
+        ----------
+        **changes
+            Any arguments of `Model`, by keyword.
+
+        Returns
+        -------
+        Model
+            The new model, checked like any other.
+
+        Examples
+        --------
+        >>> import epifem as ef
+        >>> ef.models.sir().replace(diffusion={"I": 2.0}).diffusion
+        {'I': 2.0}
+        """
         known = [each.name for each in dataclasses.fields(self)]
         for name in changes.keys() - known:
             raise EpifemError(f"A Model has no argument {name!r}. {suggest(name, known)}")
-        return dataclasses.replace(self, **changes)
+        return dataclasses.replace(self, **changes)  # type: ignore[arg-type]
 
-    def with_parameters(self, values: Mapping[str, Any] | None = None, /, **named: Any) -> Model:
-        """A copy with new values for some parameters, given by keyword or in a dict."""
+    def with_parameters(self, values: Values | None = None, /, **named: Value) -> Model:
+        """A copy with new values for some parameters.
+
+        Parameters
+        ----------
+        values
+            name -> any value, in the parameter's own unit. It suits names such as "lambda" that cannot be
+            keywords.
+        **named
+            The same, by keyword.
+
+        Returns
+        -------
+        Model
+            The new model. The other parameters keep their values.
+
+        Examples
+        --------
+        >>> import epifem as ef
+        >>> ef.models.sir().with_parameters(beta=0.5).parameters
+        {'beta': 0.5, 'gamma': 0.1}
+        """
         changes = {**(values or {}), **named}
         for name in changes.keys() - self.parameters.keys():
             raise EpifemError(f"The model has no parameter {name!r}. {suggest(name, self.parameters)}")

@@ -3,11 +3,13 @@
 A target is a compartment (the noise is proportional to it) or a flow (the noise acts on its rate).
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from epifem.aliases import Distribution, Names, Scalar, Value
 from epifem.checks import is_number, name_tuple, require_number, settle
 from epifem.errors import EpifemError
 
@@ -17,7 +19,7 @@ def is_distribution(value: Any) -> bool:
     return hasattr(value, "support") and (hasattr(value, "ppf") or hasattr(value, "icdf"))
 
 
-def per_target(value: Any, on: tuple[str, ...], what: str) -> tuple[Any, ...]:
+def per_target(value: Any, on: Sequence[str], what: str) -> tuple[Any, ...]:
     """One value for each target, from a list that matches them or from one value for all."""
     if not isinstance(value, list | tuple):
         return (value,) * len(on)
@@ -36,16 +38,36 @@ def _frozen(value: Any) -> Any:
 class Wiener:
     """Ito noise: sigma u dW on a compartment, sigma rate dW on a flow.
 
-    By default W is one Brownian motion for the whole domain. With `length > 0` it has unit variance
-    everywhere and correlation exp(-r^2 / (2 length^2)); with `length=0` it is space-time white. With
-    `spectrum=[a_0, a_1, ...]` it is the sum of sqrt(a_k) B_k e_k over the Neumann eigenfunctions.
-    `sigma` is any value, may depend on the state, and may be a list that matches `on`.
+    By default W is one Brownian motion for the whole domain.
+
+    Parameters
+    ----------
+    on
+        The compartments or flows that share this noise.
+    sigma
+        The strength: per square root of time on a compartment, and in square roots of time on a flow. It is
+        any value, may depend on the state, and may be a list that matches `on`.
+    length
+        The correlation length, in the domain's unit (km on a map). Above 0, W has unit variance everywhere
+        and the correlation exp(-r^2 / (2 length^2)). At 0 it is space-time white.
+    spectrum
+        Variances [a_0, a_1, ...], in place of `length`. W is then the sum of sqrt(a_k) B_k e_k over the
+        normalised Neumann eigenfunctions.
+    name
+        The source's name, by which two scenarios with one seed share its random numbers.
+
+    Examples
+    --------
+    >>> import epifem as ef
+    >>> model = ef.models.sir().replace(noise=[ef.Wiener("infection", sigma=0.3, length=50)])
+    >>> model.noise[0].on
+    ('infection',)
     """
 
-    on: Any
-    sigma: Any
+    on: Names
+    sigma: Value | Sequence[Value]
     length: float | None = None
-    spectrum: Any = None
+    spectrum: Sequence[float] | np.ndarray | None = None
     name: str | None = None
 
     def __post_init__(self) -> None:
@@ -68,11 +90,29 @@ class Wiener:
 
 @dataclass(frozen=True)
 class Hawkes:
-    """A self-exciting rate of jumps: baseline + excitation * sum of exp(-decay (t - T_i)) over past jumps."""
+    """A self-exciting rate of jumps: baseline + excitation * sum of exp(-decay (t - T_i)) over past jumps.
 
-    baseline: Any
-    excitation: Any
-    decay: Any
+    Each argument is a number, or a formula in the model's parameters.
+
+    Parameters
+    ----------
+    baseline
+        The rate without any past jump, in jumps per unit of time.
+    excitation
+        What each jump adds to the rate, per unit of time. It must be below `decay`.
+    decay
+        How fast that addition fades, per unit of time.
+
+    Examples
+    --------
+    >>> import epifem as ef
+    >>> clustered = ef.Jumps("I", rate=ef.Hawkes(baseline=0.02, excitation=0.3, decay=0.5), size=0.1)
+    >>> model = ef.models.sir().replace(noise=[clustered])
+    """
+
+    baseline: Scalar
+    excitation: Scalar
+    decay: Scalar
 
     def __post_init__(self) -> None:
         arguments = (self.baseline, self.excitation, self.decay)
@@ -92,20 +132,44 @@ def require_stable(baseline: Any, excitation: Any, decay: Any) -> None:
 
 @dataclass(frozen=True)
 class Jumps:
-    """Jumps: a compartment u becomes u (1 + size); a flow moves size times its rate at once.
+    """Jumps at random times: a compartment u becomes u (1 + size); a flow moves size times its rate at once.
 
-    `rate` is how often any one place is hit, or a `Hawkes`. `size` is above -1: any value, a SciPy
-    distribution, or an expression in `mark`, which each jump draws from the distribution `mark`. `cap`
-    bounds what is drawn from above. By default a jump hits the whole domain; with `radius > 0` a ball
-    around a random place; with `radius=0` each node on its own. Compensated jumps leave the mean alone.
+    Parameters
+    ----------
+    on
+        The compartments or flows that jump together.
+    rate
+        How often any one place is hit, per unit of time: a value, or a `Hawkes`.
+    size
+        A share of a compartment, or a time's worth of a flow; above -1. It is any value, a SciPy distribution
+        or a formula in `mark`, and may be a list that matches `on`.
+    radius
+        In the domain's unit (km on a map). Above 0, a jump hits a ball around a random place; at 0, each node
+        jumps on its own. By default a jump hits the whole domain.
+    compensated
+        Whether a drift takes away the jumps' effect on the mean.
+    mark
+        The SciPy distribution from which each jump draws its `mark`.
+    cap
+        An upper bound on what is drawn, in the unit of the mark or of the random size.
+    name
+        The source's name in `result.events`, by which two scenarios with one seed also share its random
+        numbers.
+
+    Examples
+    --------
+    >>> import epifem as ef
+    >>> from scipy import stats
+    >>> gatherings = ef.Jumps("I", rate=0.05, size="0.1 * mark", mark=stats.expon(), radius=10)
+    >>> model = ef.models.sir().replace(noise=[gatherings])
     """
 
-    on: Any
-    rate: Any
-    size: Any
+    on: Names
+    rate: Value | Hawkes
+    size: Value | Distribution | Sequence[Value | Distribution]
     radius: float | None = None
     compensated: bool = True
-    mark: Any = None
+    mark: Distribution | None = None
     cap: float | None = None
     name: str | None = None
 
@@ -151,4 +215,13 @@ def _require_usable(distribution: Any) -> None:
 
 @dataclass(frozen=True)
 class Demographic:
-    """Whole individuals: every flow and every move is a counting process."""
+    """Whole individuals: every flow and every move is a counting process.
+
+    Examples
+    --------
+    >>> import epifem as ef
+    >>> model = ef.models.sir().replace(noise=[ef.Demographic()])
+    >>> result = ef.simulate(model, ef.Domain.well_mixed(), {"S": 99, "I": 1}, t_end=10, paths=8, seed=1)
+    >>> bool((result.totals["I"] % 1 == 0).all())
+    True
+    """

@@ -8,6 +8,7 @@ from collections.abc import Mapping
 from numbers import Real
 from typing import Any
 
+from epifem.aliases import Value, Values
 from epifem.errors import EpifemError
 from epifem.model.model import Model
 
@@ -18,18 +19,40 @@ Kernels = str | Mapping[str, Mapping[str, str]]
 
 def aggregation_sir(
     *,
-    beta: Any = 1.0,
-    alpha: Any = 0.5,
+    beta: Value = 1.0,
+    alpha: Value = 0.5,
     gamma: float = 1.0,
-    eps: Any = 0.0,
+    eps: Value = 0.0,
     kernels: Kernels = _KERNEL,
-    parameters: Mapping[str, Any] | None = None,
+    parameters: Values | None = None,
 ) -> Model:
-    """S -> I at the rate beta S I and I -> R at alpha I, with up to nine kernels.
+    """An SIR model with up to nine aggregation kernels: S -> I at the rate beta S I, and I -> R at alpha I.
 
-    kernels: one expression for all pairs, or {moving: {felt: kernel}}; pairs left out do not interact.
-    gamma: the range of repulsion in the default kernel, r^2 - gamma r.
-    parameters: further names that the kernels use.
+    Parameters
+    ----------
+    beta
+        Transmission, per unit of density and of time.
+    alpha
+        Recovery, per unit of time.
+    gamma
+        The range of repulsion in the default kernel, r^2 - gamma r, in the domain's length unit.
+    eps
+        The diffusivity of every compartment, in length^2 per unit of time.
+    kernels
+        One formula in `r` for all pairs, or {moving: {felt: kernel}}; pairs left out do not interact.
+    parameters
+        Further values by name, for the kernels.
+
+    Returns
+    -------
+    Model
+        The model, with bilinear incidence.
+
+    Examples
+    --------
+    >>> import epifem as ef
+    >>> ef.models.aggregation_sir(kernels={"S": {"I": "exp(-r)"}}).aggregation
+    {'S': {'I': 'exp(-r)'}}
     """
     values = {"beta": beta, "alpha": alpha, "gamma": gamma, "eps": eps, **(parameters or {})}
     return _model(("S", "I", "R"), "R", kernels, values)
@@ -37,22 +60,67 @@ def aggregation_sir(
 
 def aggregation_sis(
     *,
-    beta: Any = 1.0,
-    alpha: Any = 0.5,
+    beta: Value = 1.0,
+    alpha: Value = 0.5,
     gamma: float = 1.0,
-    eps: Any = 0.0,
+    eps: Value = 0.0,
     kernels: Kernels = _KERNEL,
-    parameters: Mapping[str, Any] | None = None,
+    parameters: Values | None = None,
 ) -> Model:
-    """As `aggregation_sir`, but the recovered are susceptible again."""
+    """An SIS model with up to four aggregation kernels: S -> I at the rate beta S I, and back at alpha I.
+
+    Parameters
+    ----------
+    beta
+        Transmission, per unit of density and of time.
+    alpha
+        Recovery, per unit of time.
+    gamma
+        The range of repulsion in the default kernel, r^2 - gamma r, in the domain's length unit.
+    eps
+        The diffusivity of every compartment, in length^2 per unit of time.
+    kernels
+        One formula in `r` for all pairs, or {moving: {felt: kernel}}; pairs left out do not interact.
+    parameters
+        Further values by name, for the kernels.
+
+    Returns
+    -------
+    Model
+        The model, with bilinear incidence.
+
+    Examples
+    --------
+    >>> import epifem as ef
+    >>> ef.models.aggregation_sis(beta=1.5).aggregation["S"]["I"]
+    'r**2 - gamma * r'
+    """
     values = {"beta": beta, "alpha": alpha, "gamma": gamma, "eps": eps, **(parameters or {})}
     return _model(("S", "I"), "S", kernels, values)
 
 
 def aggregation_r0(model: Model, mass: float) -> float:
-    """The paper's R0 = mass beta / (gamma alpha), for `mass` individuals in 1D without diffusion.
+    """The paper's R0 = mass beta / (gamma alpha), in 1D without diffusion.
 
     It is that of the steady density mass / gamma, so it holds for the default kernel only.
+
+    Parameters
+    ----------
+    model
+        An `aggregation_sir` or `aggregation_sis` model with constant rates.
+    mass
+        The number of individuals.
+
+    Returns
+    -------
+    float
+        The infections that one infective causes at the disease-free steady state.
+
+    Examples
+    --------
+    >>> import epifem as ef
+    >>> ef.models.aggregation_r0(ef.models.aggregation_sis(beta=1.5), mass=1)
+    3.0
     """
     kernels = [model.aggregation.get(a, {}).get(b) for a in model.compartments for b in model.compartments]
     if any("".join(str(kernel).split()) != _KERNEL.replace(" ", "") for kernel in kernels):

@@ -31,7 +31,7 @@ def sources(model: Model, known: Iterable[Any]) -> set[str]:
         if _described(each) not in described:
             name = getattr(each, "name", None) or type(each).__name__
             raise EpifemError(f"This formula does not hold for the noise {name!r} as it is given. {_REMEDY}")
-    return {each.name for each in model.noise}
+    return {getattr(each, "name", "") for each in model.noise}
 
 
 def _described(source: Any) -> str:

@@ -1,9 +1,11 @@
 """Mpox in humans and rodents, with Wiener noise and self-exciting jumps. Rates are per day."""
 
-from typing import Any
+from typing import Any, overload
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from epifem.aliases import Value
 from epifem.checks import require_number
 from epifem.errors import EpifemError
 from epifem.model.model import Model
@@ -23,16 +25,33 @@ _DEFAULTS = {
 }
 
 
-def mpox(*, noise: str | None = "both", diffusion: Any = None, **parameters: Any) -> Model:
-    """Susceptible, infected, quarantined and recovered humans, and susceptible and infected rodents.
+def mpox(*, noise: str | None = "both", diffusion: Value | None = None, **parameters: Value) -> Model:
+    """Mpox in susceptible, infected, quarantined and recovered humans, and susceptible and infected rodents.
 
-    noise: "gaussian", the eight Brownian motions B1 to B8; "jumps", the four uncompensated Hawkes processes
-        H1 to H4, which raise Sh, Ih, Qh and Rh by the share min(cap, Exp(mean G)); "both" or None.
-    diffusion: the paper has no space. One value moves all but the quarantined.
-    parameters: theta_h, theta_r (births); mu_h, mu_r (deaths); delta_h, delta_r (deaths from mpox); eta1,
-        eta2, eta3 (rodent to human, human to human, rodent to rodent); zeta (isolation); gamma_h (recovery);
-        theta, p (the effects of treatment and of awareness); sigma1 to sigma8; baseline1 to baseline4
-        (baseline sets all four), excitation1 to excitation4, decay, G and cap.
+    Parameters
+    ----------
+    noise
+        "gaussian", the eight Brownian motions B1 to B8; "jumps", the four uncompensated Hawkes processes H1
+        to H4, which raise Sh, Ih, Qh and Rh by the share min(cap, Exp(mean G)); "both" or None.
+    diffusion
+        One diffusivity for all but the quarantined, or a dict by compartment, in length^2 a day. The paper
+        has no space.
+    **parameters
+        theta_h, theta_r (births); mu_h, mu_r (deaths); delta_h, delta_r (deaths from mpox); eta1, eta2, eta3
+        (rodent to human, human to human, rodent to rodent); zeta (isolation); gamma_h (recovery); theta, p
+        (the effects of treatment and of awareness, as shares); sigma1 to sigma8; baseline1 to baseline4
+        (baseline sets all four), excitation1 to excitation4, decay, G and cap. Rates are per day.
+
+    Returns
+    -------
+    Model
+        The model.
+
+    Examples
+    --------
+    >>> import epifem as ef
+    >>> ef.models.mpox(noise="jumps", p=0.5).compartments
+    ('Sh', 'Ih', 'Qh', 'Rh', 'Sr', 'Ir')
     """
     from scipy import stats
 
@@ -78,11 +97,36 @@ def mpox(*, noise: str | None = "both", diffusion: Any = None, **parameters: Any
     )
 
 
-def mpox_r0(model: Model, *, capped: bool = False, **parameters: Any) -> Any:
+@overload
+def mpox_r0(model: Model, *, capped: bool = False, **parameters: float) -> float: ...
+
+
+@overload
+def mpox_r0(model: Model, *, capped: bool = False, **parameters: ArrayLike) -> Any: ...
+
+
+def mpox_r0(model: Model, *, capped: bool = False, **parameters: ArrayLike) -> float | np.ndarray:
     """The paper's R0, below which the infection dies out. It is a bound, not the R0 of `epifem.r0`.
 
-    capped: whether to use the mean of the capped jumps that are simulated. The paper uses G.
-    parameters: numbers or arrays that stand in for the model's. Arrays broadcast, and give an array.
+    Parameters
+    ----------
+    model
+        An `mpox` model with constant rates.
+    capped
+        Whether to use the mean of the capped jumps that are simulated. The paper uses G.
+    **parameters
+        Numbers or arrays that stand in for the model's, in the same units. Arrays broadcast.
+
+    Returns
+    -------
+    float or numpy.ndarray
+        The threshold, a pure number: an array if any parameter is one.
+
+    Examples
+    --------
+    >>> import epifem as ef
+    >>> ef.models.mpox_r0(ef.models.mpox(), p=[0.0, 0.5, 1.0]).shape
+    (3,)
     """
     values, present = _read(model, parameters)
     try:
@@ -101,14 +145,50 @@ def mpox_r0(model: Model, *, capped: bool = False, **parameters: Any) -> Any:
 
 
 def mpox_rodent_growth(model: Model) -> float:
-    """eta3 - mu_r - delta_r - sigma8^2 / 2, the growth rate of a rare Ir. It persists if that is positive."""
+    """The growth rate of a rare infection among rodents: eta3 - mu_r - delta_r - sigma8^2 / 2.
+
+    Parameters
+    ----------
+    model
+        An `mpox` model with constant rates.
+
+    Returns
+    -------
+    float
+        The rate, per day. The infection persists if it is positive.
+
+    Examples
+    --------
+    >>> import epifem as ef
+    >>> round(ef.models.mpox_rodent_growth(ef.models.mpox()), 5)
+    -0.00255
+    """
     values, present = _read(model)
     eta3, mu_r, delta_r = values.rates("eta3 mu_r delta_r")
     return float(eta3 - mu_r - delta_r - (values.sigma8**2 / 2 if "B8" in present else 0))
 
 
 def mpox_rodent_mean(model: Model, least: float) -> float:
-    """A lower bound on the long-run mean of Ir, while the rodents never number fewer than `least`."""
+    """A lower bound on the long-run mean of the infected rodents.
+
+    Parameters
+    ----------
+    model
+        An `mpox` model with constant rates.
+    least
+        A number of rodents below which they never fall.
+
+    Returns
+    -------
+    float
+        The bound, in rodents. It is 0 if their infection does not persist.
+
+    Examples
+    --------
+    >>> import epifem as ef
+    >>> round(ef.models.mpox_rodent_mean(ef.models.mpox(eta3=0.01), least=100))
+    74
+    """
     growth, least = mpox_rodent_growth(model), require_number(least, "least", least=0)
     return float(growth * least / ParameterValues(model).eta3) if growth > 0 else 0.0
 
@@ -116,7 +196,23 @@ def mpox_rodent_mean(model: Model, least: float) -> float:
 def mpox_human_growth(model: Model) -> float:
     """The growth rate of a rare Ih without infected rodents, from Ito's formula for ln Ih at Sh = Nh.
 
-    If it is positive, humans sustain the infection alone. It is not the paper's Theorem 5.7.
+    It is not the paper's Theorem 5.7.
+
+    Parameters
+    ----------
+    model
+        An `mpox` model with constant rates.
+
+    Returns
+    -------
+    float
+        The rate, per day. If it is positive, humans sustain the infection alone.
+
+    Examples
+    --------
+    >>> import epifem as ef
+    >>> ef.models.mpox_human_growth(ef.models.mpox()) < 0
+    True
     """
     from scipy.integrate import quad
 

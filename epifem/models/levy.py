@@ -1,9 +1,8 @@
 """SIR with births, deaths and proportional pure-jump Levy noise, after Mehdaoui."""
 
-from typing import Any
-
 import numpy as np
 
+from epifem.aliases import Distribution, Value
 from epifem.errors import EpifemError
 from epifem.model.model import Model
 from epifem.model.noise import Jumps, Wiener
@@ -24,19 +23,44 @@ def levy_sir(
     *,
     incidence: str = "standard",
     noise: str | None = "jumps",
-    mark: Any = None,
+    mark: Distribution | None = None,
     length: float | None = None,
-    diffusion: Any = 0.1,
-    **parameters: Any,
+    diffusion: Value | None = 0.1,
+    **parameters: Value,
 ) -> Model:
-    """The paper's model. The defaults are its first example, or with other incidence its second.
+    """Mehdaoui's SIR model with births, deaths and Levy jumps.
 
-    incidence: "standard", "holling" (Crowley-Martin when b > 0) or "bilinear".
-    noise: "jumps", one compensated Poisson measure of rate nu that changes S, I and R by the shares C1, C2
-        and C3; "gaussian", independent Wiener noises of strengths sigma1, sigma2 and sigma3; "both" or None.
-    mark: a SciPy distribution. Each jump then draws a mark from it, and its sizes are C1 * mark and so on.
-    length: the correlation length of the Wiener noises, which by default are the same everywhere.
-    parameters: Lambda, beta, mu, gamma, a, b and those of the noise. C and sigma set all three of their kind.
+    The defaults are the paper's first example, or with other incidence its second.
+
+    Parameters
+    ----------
+    incidence
+        "standard", "holling" (Crowley-Martin when b > 0) or "bilinear".
+    noise
+        "jumps", one compensated Poisson measure of rate nu that changes S, I and R by the shares C1, C2 and
+        C3; "gaussian", independent Wiener noises of strengths sigma1, sigma2 and sigma3; "both" or None.
+    mark
+        A SciPy distribution. Each jump then draws a mark from it, and its sizes are C1 * mark and so on.
+    length
+        The correlation length of the Wiener noises, in the domain's unit. By default they are the same
+        everywhere.
+    diffusion
+        One diffusivity for all compartments, or a dict by compartment, in length^2 per unit of time.
+    **parameters
+        Lambda (births, a density per unit of time); beta, mu, gamma and nu (per unit of time, and beta also
+        per unit of density unless the incidence is standard); a and b (the saturation of Holling incidence);
+        C1 to C3; sigma1 to sigma3 (per square root of time). C and sigma set all three of their kind.
+
+    Returns
+    -------
+    Model
+        The model.
+
+    Examples
+    --------
+    >>> import epifem as ef
+    >>> ef.models.levy_sir(incidence="bilinear").flows["infection"]
+    'S -> I: beta * S * I'
     """
     infection, defaults = choose("incidence", incidence, _INCIDENCE)
     sizes = [f"C{i}" if mark is None else f"C{i} * mark" for i in "123"]
@@ -60,18 +84,50 @@ def levy_sir(
 
 
 def levy_r0(model: Model) -> float:
-    """R0 of `levy_sir` with constant rates: Lambda beta / (mu (mu + gamma)).
+    """R0 of `levy_sir`: Lambda beta / (mu (mu + gamma)).
 
     With standard incidence it is beta / (mu + gamma), although the paper uses the first formula there too.
+
+    Parameters
+    ----------
+    model
+        A `levy_sir` model with constant rates.
+
+    Returns
+    -------
+    float
+        The infections that one infective causes at the disease-free state.
+
+    Examples
+    --------
+    >>> import epifem as ef
+    >>> ef.models.levy_r0(ef.models.levy_sir(beta=1.0, mu=0.3, gamma=0.2))
+    2.0
     """
     transmission, removal = _rates(model)
     return float(ratio(transmission, removal, "mu + gamma"))
 
 
 def levy_growth(model: Model) -> float:
-    """The almost sure limit of ln(I) / t for a rare infection in `levy_sir` with constant rates.
+    """The almost sure limit of ln(I) / t for a rare infection in `levy_sir`.
 
     Gaussian noise lowers it by sigma2^2 / 2, and jumps by nu (C2 - ln(1 + C2)).
+
+    Parameters
+    ----------
+    model
+        A `levy_sir` model with constant rates.
+
+    Returns
+    -------
+    float
+        The growth rate, per unit of time. The infection dies out if it is negative.
+
+    Examples
+    --------
+    >>> import epifem as ef
+    >>> round(ef.models.levy_growth(ef.models.levy_sir()), 4)
+    -0.3177
     """
     transmission, removal = _rates(model)
     present, values = sources(model, levy_sir(noise="both").noise), ParameterValues(model)

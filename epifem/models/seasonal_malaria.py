@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from epifem.aliases import Value
 from epifem.errors import EpifemError
 from epifem.model.model import Model
 from epifem.model.noise import Demographic
@@ -32,15 +33,34 @@ _PUBLISHED = {"K": 5_200_000, "d_h": 0.00145, "lambdaL": "2.325 * beta", "lambda
 _ASSUMED = {"b": 0.2, "c": 0.05, "l": 0.6, "p": 0.8, "rho": 0.5, "delta_h": 0.0001, "alpha": "1 / K"}
 
 
-def malaria(*, noise: str | None = "demographic", diffusion: Any = None, **parameters: Any) -> Model:
-    """Susceptible and infected humans, larvae, and susceptible and infected mosquitoes.
+def malaria(
+    *, noise: str | None = "demographic", diffusion: Value | None = None, **parameters: Value
+) -> Model:
+    """Seasonal malaria in susceptible and infected humans, larvae, and susceptible and infected mosquitoes.
 
-    noise: "demographic", which makes each flow a counting process, or None for the limiting equations.
-    diffusion: the paper has no space. One value moves all but the larvae.
-    parameters: beta (bites); lambdaL, lambdaV (egg laying, emergence); muL, muV, d_h, delta_h (deaths);
-        rho (recovery); b, c (the chances that a bite infects a mosquito, a human); l, p (the appeal of a
-        susceptible, an infected human); alpha (crowding), which is 1 / K. Make K the number of humans at the
-        start, or on a map their density, for about 2.7 mosquitoes a head.
+    Parameters
+    ----------
+    noise
+        "demographic", which makes each flow a counting process, or None for the limiting equations.
+    diffusion
+        One diffusivity for all but the larvae, or a dict by compartment, in length^2 a month. The paper has
+        no space.
+    **parameters
+        beta (bites); lambdaL, lambdaV (egg laying, emergence); muL, muV, d_h, delta_h (deaths); rho
+        (recovery), all per month; b, c (the chances that a bite infects a mosquito, a human); l, p (the
+        appeal of a susceptible, an infected human); alpha (crowding), which is 1 / K. Make K the number of
+        humans at the start, or on a map their density, for about 2.7 mosquitoes a head.
+
+    Returns
+    -------
+    Model
+        The model, whose unit of time is a month.
+
+    Examples
+    --------
+    >>> import epifem as ef
+    >>> ef.models.malaria(K=2000).compartments
+    ('Sh', 'Ih', 'Lv', 'Sv', 'Iv')
     """
     seasons = {name: _fourier(*coefficients) for name, coefficients in _SEASONS.items()}
     return Model(
@@ -69,7 +89,24 @@ def malaria(*, noise: str | None = "demographic", diffusion: Any = None, **param
 
 
 def malaria_mosquito_r0(model: Model) -> float:
-    """The offspring of a rare mosquito, lambdaL lambdaV / ((lambdaV + muL) muV), at the year's mean rates."""
+    """The offspring of a rare mosquito, lambdaL lambdaV / ((lambdaV + muL) muV), at the year's mean rates.
+
+    Parameters
+    ----------
+    model
+        A `malaria` model whose mosquitoes' rates are numbers, or formulas in t alone.
+
+    Returns
+    -------
+    float
+        Adults per adult. At these rates, mosquitoes persist if it is above 1.
+
+    Examples
+    --------
+    >>> import epifem as ef
+    >>> round(ef.models.malaria_mosquito_r0(ef.models.malaria()), 2)
+    1.36
+    """
     require_form(model, "malaria", malaria())
     rates = ParameterValues(model, _months).rates("lambdaL lambdaV muL muV")
     laying, emergence, larval, adult = map(np.mean, rates)

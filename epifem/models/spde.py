@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from epifem.aliases import Value
 from epifem.checks import require_number
 from epifem.domain.domain import Domain
 from epifem.errors import EpifemError
@@ -21,16 +22,40 @@ _DEFAULTS = {"Lambda": 0.5, "mu1": 0.3, "mu2": 0.4, "alpha": 0.8, "sigma1": 0.2,
 def spde_si(
     *,
     noise: str | None = "gaussian",
-    spectrum: Sequence[float] | None = None,
+    spectrum: Sequence[float] | np.ndarray | None = None,
     length: float | None = None,
-    diffusion: Any = 0.01,
-    **parameters: Any,
+    diffusion: Value | None = 0.01,
+    **parameters: Value,
 ) -> Model:
-    """Births Lambda, infection alpha S I / (S + I), deaths mu1 S and mu2 I, noise sigma1 S dW1, sigma2 I dW2.
+    """The SI model of Nguyen, Nguyen and Yin, with Q-Wiener noise.
 
-    noise: "gaussian" or None.
-    spectrum, length: as in `Wiener`, for both noises; by default each is the same everywhere. The paper's
-        a_ki is sigma_i^2 spectrum[k].
+    It has births Lambda, infection alpha S I / (S + I), deaths mu1 S and mu2 I, and the noises sigma1 S dW1
+    and sigma2 I dW2.
+
+    Parameters
+    ----------
+    noise
+        "gaussian" or None.
+    spectrum
+        As in `Wiener`, for both noises. The paper's a_ki is sigma_i^2 spectrum[k].
+    length
+        The correlation length of both noises, in the domain's unit. By default each is the same everywhere.
+    diffusion
+        One diffusivity for both compartments, or a dict by compartment, in length^2 per unit of time.
+    **parameters
+        Lambda (births, a density per unit of time); alpha, mu1 and mu2 (per unit of time); sigma1 and sigma2
+        (per square root of time). Each may be any value.
+
+    Returns
+    -------
+    Model
+        The model.
+
+    Examples
+    --------
+    >>> import epifem as ef
+    >>> ef.models.spde_si(alpha=0.6, spectrum=[0.5, 0.25]).noise[1].spectrum
+    (0.5, 0.25)
     """
     gaussian = [Wiener(name, f"sigma{i}", length, spectrum, f"W{i}") for i, name in enumerate("SI", 1)]
     return Model(
@@ -51,12 +76,38 @@ def spde_si(
 def spde_sis(
     *,
     noise: str | None = "gaussian",
-    spectrum: Sequence[float] | None = None,
+    spectrum: Sequence[float] | np.ndarray | None = None,
     length: float | None = None,
-    diffusion: Any = 0.01,
-    **parameters: Any,
+    diffusion: Value | None = 0.01,
+    **parameters: Value,
 ) -> Model:
-    """`spde_si` with recovery from I back to S at the rate gamma I."""
+    """`spde_si` with recovery from I back to S at the rate gamma I.
+
+    Parameters
+    ----------
+    noise
+        "gaussian" or None.
+    spectrum
+        As in `Wiener`, for both noises. The paper's a_ki is sigma_i^2 spectrum[k].
+    length
+        The correlation length of both noises, in the domain's unit. By default each is the same everywhere.
+    diffusion
+        One diffusivity for both compartments, or a dict by compartment, in length^2 per unit of time.
+    **parameters
+        Lambda (births, a density per unit of time); alpha, mu1, mu2 and gamma (per unit of time); sigma1 and
+        sigma2 (per square root of time). Each may be any value.
+
+    Returns
+    -------
+    Model
+        The model.
+
+    Examples
+    --------
+    >>> import epifem as ef
+    >>> ef.models.spde_sis(gamma=0.2).flows["recovery"]
+    'I -> S: gamma * I'
+    """
     model = spde_si(noise=noise, spectrum=spectrum, length=length, diffusion=diffusion)
     return model.replace(
         flows={**model.flows, "recovery": "I -> S: gamma * I"},
@@ -67,8 +118,26 @@ def spde_sis(
 def spde_permanence(model: Model, domain: Domain) -> float:
     """The paper's R^: the domain's mean of alpha - mu2 (- gamma), less half the variance rate of I's noise.
 
-    The infection is permanent if this and the least Lambda are positive. With constant coefficients and
-    noise that is the same everywhere it is the growth rate of a rare infection, and the threshold is sharp.
+    The infection is permanent if this and the least Lambda are positive. With constant coefficients and noise
+    that is the same everywhere it is the growth rate of a rare infection, and the threshold is sharp.
+
+    Parameters
+    ----------
+    model
+        An `spde_si` or `spde_sis` model whose rates do not change with time.
+    domain
+        The domain over which the mean is taken.
+
+    Returns
+    -------
+    float
+        R^, per unit of time.
+
+    Examples
+    --------
+    >>> import epifem as ef
+    >>> round(ef.models.spde_permanence(ef.models.spde_si(), ef.Domain.interval(0, 1, size=0.1)), 3)
+    0.32
     """
     net, noise, values = _terms(model, domain)
     measure = domain.weights.sum()
@@ -87,10 +156,29 @@ def spde_permanence(model: Model, domain: Domain) -> float:
 
 
 def spde_extinction(model: Model, domain: Domain, p: float = 1.0) -> float:
-    """A rate at which E (integral of I)^p falls at least, for 0 < p <= 1. It says nothing unless positive.
+    """A rate at which E (integral of I)^p falls at least: p (min(mu2 - alpha) + (1 - p) sigma2^2 / 2).
 
-    It is p (min(mu2 - alpha) + (1 - p) sigma2^2 / 2), and for p < 1 the noise must be the same everywhere.
-    In `spde_sis`, gamma adds to mu2.
+    Parameters
+    ----------
+    model
+        An `spde_si` or `spde_sis` model whose rates do not change with time. In the second, gamma adds to
+        mu2.
+    domain
+        The domain over which the minimum is taken.
+    p
+        The order of the moment, with 0 < p <= 1. Below 1, the noise must be the same everywhere.
+
+    Returns
+    -------
+    float
+        The rate, per unit of time. It says nothing unless it is positive.
+
+    Examples
+    --------
+    >>> import epifem as ef
+    >>> model = ef.models.spde_si(alpha=0.3)
+    >>> round(ef.models.spde_extinction(model, ef.Domain.interval(0, 1, size=0.1)), 3)
+    0.1
     """
     net, noise, _ = _terms(model, domain)
     if require_number(p, "p", above=0) > 1:
