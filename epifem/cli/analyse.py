@@ -34,7 +34,10 @@ def _output_options(command: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def _files(scenario: Scenario, output: Path | None, force: bool, *names: str) -> list[Path]:
-    """Found before the long work, so that none of it is lost to a folder that cannot take it."""
+    """The paths that a command will write, with their folder made.
+
+    They are found before the long work, so that none of it is lost to a folder that cannot take it.
+    """
     folder = output or Path("out", scenario.path.stem)
     for path in (folder / name for name in names if (folder / name).exists() and not force):
         raise EpifemError(f"{path} exists. Choose another folder with -o, or replace it with --force.")
@@ -127,7 +130,7 @@ def compare(baseline: Path, scenario: Path, by_region: bool, level: float) -> No
 
 
 def _figure(value: float) -> str:
-    """Numbers of people are written out."""
+    """A number as text for a table, with numbers of people written out in full."""
     return f"{value:.0f}" if 1e4 <= abs(value) < 1e12 else f"{value:.5g}"
 
 

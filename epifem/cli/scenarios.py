@@ -50,7 +50,10 @@ def open_scenario(file: Path | None, example: str | None) -> Scenario:
 
 
 def _note_constant_flows(model: Model) -> None:
-    """Those who are used to rates per head write "I -> R: gamma", which is valid and means something else."""
+    """Point out a flow whose rate does not depend on its source.
+
+    Those who are used to rates per head write "I -> R: gamma", which is valid and means something else.
+    """
     from epifem.model.flows import parse_flow
 
     for name, text in model.flows.items():

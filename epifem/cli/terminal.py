@@ -16,7 +16,7 @@ INTERRUPTED = 130
 
 
 def say(text: str) -> None:
-    """A line on standard error, so that standard output holds results only."""
+    """Print a line on standard error, so that standard output holds results only."""
     # Looked up at each call, because a progress bar replaces the stream to keep lines above itself.
     print(text, file=sys.stderr, flush=True)
 

@@ -90,17 +90,20 @@ class Elements:
 
     @property
     def edges(self) -> np.ndarray:
-        """2 x edges: the lower and the higher node of each edge."""
+        """The lower and the higher node of each edge, as 2 x edges."""
         return self._numbered_edges[0]
 
     @property
     def cell_edges(self) -> np.ndarray:
-        """Cells x edges of a cell: positions in `edges`."""
+        """The edges of each cell, as positions in `edges`: cells x edges of a cell."""
         return self._numbered_edges[1]
 
     @cached_property
     def _pattern(self) -> sparse.csr_matrix:
-        """The sorted pattern. Each entry holds its position among the edges followed by the nodes."""
+        """The matrices' sorted sparsity pattern.
+
+        Each entry holds its position among the edges followed by the nodes.
+        """
         low, high = self.edges
         nodes = np.arange(len(self.points), dtype=np.int32)
         edges = np.arange(len(low), dtype=np.int32)

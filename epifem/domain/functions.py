@@ -38,7 +38,10 @@ def _arguments(function: Callable, dim: int) -> list[str]:
 
 
 def _coordinates(domain: Domain, names: list[str]) -> np.ndarray:
-    """Arguments x nodes, or dim x nodes for a lone argument. Coordinates the domain lacks are zero."""
+    """The coordinates to call a function with: arguments x nodes, or dim x nodes for a lone argument.
+
+    Coordinates that the domain lacks are zero.
+    """
     if {"t", "time"} & set(names):
         raise EpifemError(
             "A function gives a value in space only, and this one takes the time. "
@@ -57,9 +60,10 @@ def _coordinates(domain: Domain, names: list[str]) -> np.ndarray:
 
 
 def evaluate_function(domain: Domain, function: Callable) -> np.ndarray:
-    """f(x, y) by its arguments; a lone argument is dim x nodes or, failing that, nodes x dim.
+    """A function's value at each node.
 
-    A call counts only if it returns one value per node. A single number may be a sum over all nodes, as from
+    It is called as f(x, y) by its arguments; a lone argument is dim x nodes or, failing that, nodes x dim. A
+    call counts only if it returns one value per node. A single number may be a sum over all nodes, as from
     `norm(p)`, so it is never broadcast: such a function is called node by node, like one written with `math`.
     """
     names = _arguments(function, domain.dim or 1)

@@ -14,7 +14,7 @@ _ROUNDING = 1e-9
 
 
 class Located(NamedTuple):
-    """For each point: the nodes round the nearest point of the mesh, their shares, and the distance."""
+    """Where points lie on a mesh: the nodes round the nearest spot, their shares, and its distance."""
 
     nodes: np.ndarray
     shares: np.ndarray
@@ -53,7 +53,10 @@ def _closest(corners: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.nd
 
 
 class _Index:
-    """Simplices by centroid. Each octave of size has its own tree, so a graded mesh gives few candidates."""
+    """A search tree of simplices by centroid.
+
+    Each octave of size has its own tree, so a graded mesh gives few candidates.
+    """
 
     def __init__(self, points: np.ndarray, cells: np.ndarray) -> None:
         from scipy.spatial import KDTree

@@ -51,7 +51,7 @@ def interval(a: float, b: float, size: float) -> Mesh:
 
 
 def rectangle(width: float, height: float, size: float) -> Mesh:
-    """Rows of nearly equilateral triangles, closed at both ends by right triangles."""
+    """A rectangle's mesh: rows of nearly equilateral triangles, closed at both ends by right triangles."""
     width, height, size = positive(width=width, height=height, size=size)
     columns, rows = _steps(width, size), _steps(height, size * _ROW)
     check_nodes((columns + 1.5) * (rows + 1), f"A {width:g} x {height:g} rectangle with size={size:g}")

@@ -58,7 +58,7 @@ def measures(points: np.ndarray, cells: np.ndarray) -> np.ndarray:
 
 
 def edge_lengths(points: np.ndarray, cells: np.ndarray) -> np.ndarray:
-    """Cells x edges, in the order of `local_edges`."""
+    """The lengths of each cell's edges: cells x edges, in the order of `local_edges`."""
     first, second = local_edges(cells.shape[1])
     result = np.empty((len(cells), len(first)))
     for part in chunks(len(cells)):

@@ -23,7 +23,10 @@ from epifem.readers.projection import distortion_note, project
 
 @dataclass(frozen=True, eq=False)
 class BoundaryMesh:
-    """Points in km on the projection `crs_wkt`, or in the source's own units if that is None."""
+    """The triangles that fill a boundary, with their regions.
+
+    Points are in km on the projection `crs_wkt`, or in the source's own units if that is None.
+    """
 
     points: np.ndarray
     triangles: np.ndarray

@@ -28,7 +28,10 @@ class Mesh:
 
 @dataclass(frozen=True, eq=False)
 class Mesher:
-    """Meshes of `shape`. `mainlands` holds each region's largest polygon, and `areas` each one's area."""
+    """A maker of meshes of `shape`, even or graded.
+
+    `mainlands` holds each region's largest polygon, and `areas` each one's area.
+    """
 
     shape: shapely.MultiPolygon
     mainlands: np.ndarray
@@ -43,7 +46,7 @@ class Mesher:
     def refined(
         self, density_on: Callable[[Mesh], np.ndarray], size: float | None, nodes: float | None
     ) -> Mesh:
-        """As many nodes again as an even mesh of `size` has, shared out in proportion to a density."""
+        """A mesh with as many nodes again as an even one of `size`, shared out in proportion to a density."""
         size = size or self._size_for((nodes or _TRIAL_NODES) / 2)
         trial = self.even(size, None)
         density, weights = density_on(trial), node_areas(trial.points, trial.triangles)
@@ -56,7 +59,7 @@ class Mesher:
         return self._varying(trial, size * np.maximum((1 + relative) ** -0.5, _FINEST), nodes)
 
     def following(self, size_on: Callable[[Mesh], np.ndarray], nodes: float | None) -> Mesh:
-        """Edges as long as a function says, or in proportion to it if `nodes` is given."""
+        """A mesh with edges as long as a function says, or in proportion to it if `nodes` is given."""
         mesh = self.even(self._size_for(_TRIAL_NODES), None)
         # Each mesh samples the function better than the last, where it is small.
         for _ in range(4):
@@ -91,7 +94,10 @@ class Mesher:
         return respace(generalise(self.shape, sizes, self.mainlands), local), local
 
     def _mesh(self, sizes: Sizes, expected: float, nodes: float | None) -> Mesh:
-        """If `nodes` is given, the sizes are scaled to come near it. `expected` leaves out the outline's."""
+        """The mesh with these sizes, which are scaled to come near `nodes` if that is given.
+
+        `expected` is the number of nodes that the sizes imply, without the outline's.
+        """
         scale = 1.0
         rings, local = self.outline(sizes)
         if nodes and (excess := (expected + 0.8 * len(rings.xy)) / nodes) > 1.05:

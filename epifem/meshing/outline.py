@@ -84,7 +84,10 @@ def _anchored(
 
 
 def _apart(shape: shapely.MultiPolygon, radius: float) -> shapely.MultiPolygon:
-    """Land that meets at a point is parted: a shared node would let people through a gate of no width."""
+    """The shape, parted where land meets at a point.
+
+    A shared node would let people through a gate of no width.
+    """
     for _ in range(4):
         if not len(gates := _gates(shape, radius / 20)):
             break

@@ -17,7 +17,7 @@ def parts(geometries: Any, kind: int = shapely.GeometryType.POLYGON) -> tuple[np
 
 
 def valid(polygons: Any) -> Any:
-    """Each with everything that its shell encloses, less its holes. Both lobes of a bow tie count."""
+    """The polygons made valid: all that a shell encloses, less its holes. Both lobes of a bow tie count."""
     return shapely.make_valid(polygons, method="structure", keep_collapsed=False)
 
 

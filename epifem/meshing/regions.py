@@ -15,7 +15,7 @@ from epifem.readers.features import Features
 
 @dataclass(frozen=True, eq=False)
 class Regions:
-    """`polygons` with the region of each. Those without a name have the region `len(names)`."""
+    """A boundary's polygons and the region of each. Those without a name have the region `len(names)`."""
 
     names: list[str]
     codes: dict[str, list[str]]

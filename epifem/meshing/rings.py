@@ -19,7 +19,7 @@ _UNEVEN = 2.3  # the largest ratio of an edge to the room beside it
 
 @dataclass(frozen=True, eq=False)
 class Rings:
-    """Vertices in order along each ring, with the inside on their left. Edge i starts at vertex i.
+    """An outline as closed rings of vertices, with the inside on their left. Edge i starts at vertex i.
 
     `ring` numbers each vertex's ring, and `piece` each ring's polygon, whose shell comes before its holes.
     """
@@ -67,7 +67,7 @@ class Rings:
         return shapely.MultiPolygon(list(shapely.polygons(rings, indices=self.piece)))
 
     def divided(self, counts: np.ndarray) -> Rings:
-        """With each edge in so many equal parts."""
+        """These rings with each edge cut into `counts` equal parts."""
         if counts.sum() > MAX_OUTLINE_NODES:
             raise EpifemError(
                 f"The outline alone would have {counts.sum():,.0f} nodes or more; the limit is "
@@ -81,7 +81,10 @@ class Rings:
 
 
 def respace(shape: shapely.MultiPolygon, sizes: Sizes) -> Rings:
-    """Edges of about the local size, and shorter only where the shape is narrow. Each ring keeps its area."""
+    """The shape's rings with edges of about the local size, shorter only where the shape is narrow.
+
+    Each ring keeps its area.
+    """
     rings = _split_long(Rings.of(shape), sizes)
     merged = _merge_short(rings, sizes)
     # An edge that moves can pass right over an islet without coming near it.

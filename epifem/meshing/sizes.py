@@ -19,7 +19,10 @@ NODE_AREA = 3**0.5 / 2
 
 @dataclass(frozen=True, eq=False)
 class Sizes:
-    """`values` at `points`, linear between them, and `largest` where there are none."""
+    """The edge length wanted at each place.
+
+    It is `values` at `points`, linear between them, and `largest` where there are none.
+    """
 
     largest: float
     points: np.ndarray = field(default_factory=lambda: np.empty((0, 2)))
@@ -35,7 +38,10 @@ class Sizes:
         return KDTree(self.points)
 
     def at(self, xy: np.ndarray) -> np.ndarray:
-        """Nearly the linear interpolant, and cheaper: no more than any nearby value allows."""
+        """The edge length wanted at the points `xy`.
+
+        It is nearly the linear interpolant, and cheaper: no more than any nearby value allows.
+        """
         if not len(self.points):
             return np.full(len(xy), self.largest)
         distances, nearest = self._tree.query(xy, k=list(range(1, min(4, len(self.points)) + 1)))
@@ -47,7 +53,7 @@ class Sizes:
         return Sizes(self.largest * factor, self.points, self.values * factor)
 
     def including(self, points: np.ndarray, values: np.ndarray) -> Sizes:
-        """With these samples too, and every value lowered until none grows faster than GROWTH."""
+        """These sizes with more samples, and every value lowered until none grows faster than GROWTH."""
         points, first = np.unique(np.vstack([points, self.points]), axis=0, return_index=True)
         values = np.concatenate([values, self.values])[first]
         result, count = Sizes(self.largest, points, values), len(points)
@@ -66,7 +72,7 @@ class Sizes:
         return result
 
     def at_most(self, points: np.ndarray, values: np.ndarray) -> Sizes:
-        """No larger than `values` at `points`, and as before away from them."""
+        """These sizes, lowered to `values` at `points`, and as before away from them."""
         present = self.at(points)
         finer = values < present
         if not finer.any():

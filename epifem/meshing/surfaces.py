@@ -15,7 +15,10 @@ _FACET = np.dtype([("normal", "<f4", 3), ("corners", "<f4", (3, 3)), ("colour", 
 
 @dataclass(frozen=True, eq=False)
 class Surface:
-    """`shell` numbers each triangle's connected surface, and `body` each shell's outer one."""
+    """The closed, triangulated surface of a solid.
+
+    `shell` numbers each triangle's connected surface, and `body` each shell's outer one.
+    """
 
     points: np.ndarray
     triangles: np.ndarray
@@ -47,7 +50,10 @@ def read_surface(path: Path) -> Surface:
 
 
 def _corners(path: Path) -> np.ndarray:
-    """Triangles x 3 x 3. A binary file may begin with "solid" too, so it is known by its length."""
+    """The corners of an STL file's triangles, as triangles x 3 x 3.
+
+    A binary file may begin with "solid" too, so it is known by its length.
+    """
     raw = path.read_bytes()
     count = int.from_bytes(raw[80:84], "little")
     if count and 0 <= len(raw) - 84 - count * _FACET.itemsize < _FACET.itemsize:

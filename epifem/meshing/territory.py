@@ -18,7 +18,10 @@ _ASK = 'Give it as `crs`, such as crs="EPSG:32630", or crs="planar" to keep the 
 
 @dataclass(frozen=True, eq=False)
 class Territory:
-    """Valid `polygons`, the feature that owns each, and their union. `crs_wkt` is None on a plain plane."""
+    """The land to mesh: valid `polygons`, the feature that owns each, and their union.
+
+    `crs_wkt` is None on a plain plane.
+    """
 
     polygons: np.ndarray
     owners: np.ndarray

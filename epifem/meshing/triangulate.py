@@ -11,7 +11,7 @@ _REMEDY = "Try a slightly different size."
 
 
 def areas(points: np.ndarray, triangles: np.ndarray) -> np.ndarray:
-    """Positive for a triangle that runs anticlockwise."""
+    """The signed area of each triangle: positive for one that runs anticlockwise."""
     u, v = (points[triangles[:, corner]] - points[triangles[:, 0]] for corner in (1, 2))
     return (u[:, 0] * v[:, 1] - u[:, 1] * v[:, 0]) / 2
 

@@ -8,7 +8,7 @@ from epifem.errors import EpifemError, suggest, warn
 
 
 def distribution(name: str, **arguments: Any) -> Any:
-    """`scipy.stats.<name>(**arguments)`."""
+    """The SciPy distribution `scipy.stats.<name>(**arguments)`."""
     from scipy import stats
 
     if name == "rv_discrete":

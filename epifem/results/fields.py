@@ -43,7 +43,7 @@ def density_units(domain: Domain) -> str:
 
 
 def cell_dimension(domain: Domain) -> int:
-    """0 when well mixed, 1 for lines, 2 for triangles (surfaces too), 3 for tetrahedra."""
+    """The cells' dimension: 0 when well mixed, 1 for lines, 2 for triangles, 3 for tetrahedra."""
     return domain.cells.shape[1] - 1 if domain.dim else 0
 
 

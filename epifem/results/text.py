@@ -33,7 +33,7 @@ def unused(name: str, taken: Iterable[str], key: Callable[[str], str] = str) -> 
 
 
 def number(value: float) -> str:
-    """Three significant digits, with the thousands written out: 1,230,000 and 0.0123."""
+    """A number as text, to three significant digits and with the thousands written out: 1,230,000, 0.0123."""
     if not math.isfinite(value):
         return "undefined"
     rounded = float(f"{value:.3g}")

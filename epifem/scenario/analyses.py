@@ -17,7 +17,10 @@ _SHARED = ("start_date", "threads", "tolerance", "seed")
 def analysis_arguments(
     name: str, table: Mapping[str, Any], run: Mapping[str, Any], values: Values
 ) -> dict[str, Any]:
-    """A sweep and a control take every setting of [run] that their own table lacks; the others take a few."""
+    """The keyword arguments of the analysis `name`, from its own table and from [run].
+
+    A sweep and a control take every setting of [run] that their own table lacks; the others take a few.
+    """
     function = getattr(epifem, name)
     takes = inspect.signature(function).parameters
     shared = run if name in ("sweep", "optimize") else _SHARED
@@ -44,7 +47,7 @@ def _cases(table: Any, values: Values) -> Any:
 
 
 def _dotted(parameters: Any) -> Any:
-    """TOML reads the bare key diffusion.I as a table within a table."""
+    """The parameters with their dotted names restored: TOML reads diffusion.I as a table within a table."""
     if isinstance(parameters, list):
         return [_dotted(each) for each in parameters]
     if not isinstance(parameters, Mapping):

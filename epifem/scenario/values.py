@@ -69,7 +69,7 @@ def public_functions(module: Any) -> dict[str, Callable[..., Any]]:
 
 
 def _with_none(plain: Any) -> Any:
-    """TOML cannot say None, so empty text does."""
+    """The data with None in place of empty text, since TOML cannot say None."""
     if isinstance(plain, Mapping):
         return {key: _with_none(each) for key, each in plain.items()}
     if isinstance(plain, list):

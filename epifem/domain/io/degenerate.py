@@ -33,7 +33,10 @@ def drop_flat(
 
 
 def _close_cracks(cells: np.ndarray, parents: np.ndarray, caps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """A flat triangle (m, a, b) joined node m to the edge ab. Cut the triangle across that edge at m."""
+    """The triangles and their parent cells, with the cracks closed that dropped triangles left.
+
+    A flat triangle (m, a, b) joined node m to the edge ab. The triangle across that edge is cut at m.
+    """
     middles = {frozenset((a, b)): middle for middle, a, b in caps.tolist()}
     near = np.isin(cells, caps).sum(axis=1) >= 2
     waiting, done = np.column_stack([cells[near], parents[near]]).tolist(), []

@@ -27,7 +27,10 @@ _BINARY_STREAMS = ("ansys", "mdpa", "ply")
 
 
 class _EndGuard:
-    """Several of meshio's readers wait for ever for a line that a truncated file lacks."""
+    """A mixin that stops a file from being read on and on at its end.
+
+    Several of meshio's readers wait for ever for a line that a truncated file lacks.
+    """
 
     misses = 0
 
@@ -53,7 +56,7 @@ class _Text(_EndGuard, io.TextIOWrapper):
 
 
 def read_foreign(path: Path) -> RawMesh:
-    """Raises whatever the reader raises if the file is damaged."""
+    """The mesh in another program's file. Raises whatever the reader raises if the file is damaged."""
     suffix = path.suffix.lower()
     if suffix in _OUTLINES:
         raise EpifemError(f"{path.name} looks like an outline, not a mesh. Use Domain.from_boundary.")
@@ -80,7 +83,7 @@ def read_foreign(path: Path) -> RawMesh:
 
 
 def _last_cell_strays(raw: RawMesh) -> bool:
-    """A file cut inside its last number still parses, as a cell with one distant node."""
+    """Whether the last cell has one distant node, as when a file is cut inside its last number."""
     cells = raw.blocks[-1][1]
     around = cells[:-1][np.isin(cells[:-1], cells[-1, :-1]).any(axis=1)]
     if not around.size or cells.shape[1] < 2:
@@ -103,7 +106,10 @@ def _plain(path: Path, content: bytes) -> bytes | None:
 
 
 def _plain_obj(text: str) -> str:
-    """Only positions and faces: meshio trips over textures, normals, colours and indices from the end."""
+    """An OBJ file's text with only its positions and faces.
+
+    meshio trips over textures, normals, colours and indices from the end.
+    """
     lines, vertices = [], 0
     for line in text.replace("\\\n", " ").split("\n"):
         kind, *words = line.partition("#")[0].split() or [""]
@@ -117,7 +123,7 @@ def _plain_obj(text: str) -> str:
 
 
 def _through_meshio(path: Path, content: bytes) -> RawMesh:
-    """`meshio.read(path)` would end the process on a bad file, so each format's own reader is called."""
+    """The mesh as its format's own reader in meshio reads it: `meshio.read` ends the process on a bad file."""
     import meshio
 
     known = meshio.extension_to_filetypes
@@ -158,7 +164,10 @@ def _through_meshio(path: Path, content: bytes) -> RawMesh:
 
 
 def _through_vtk(path: Path) -> RawMesh:
-    """meshio skips the cell types it does not know. VTK knows all, but only logs that a file is damaged."""
+    """The mesh as VTK reads it.
+
+    meshio skips the cell types it does not know. VTK knows all, but only logs that a file is damaged.
+    """
     import pyvista
 
     if path.suffix.lower() in _VTK_XML:

@@ -65,7 +65,7 @@ def _text(raw: bytes) -> str:
 
 
 def _entities(numbers: _Numbers, version: str) -> dict[tuple[int, int], list[int]]:
-    """(dimension, physical tag) -> the entities in that group."""
+    """The entities in each physical group, by the group's (dimension, tag)."""
     groups = defaultdict(list)
     for dimension, count in enumerate(numbers.integers("size", 4)):
         for _ in range(count):

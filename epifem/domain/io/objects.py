@@ -46,7 +46,10 @@ _POLY_LINE, _STRIP, _PIXEL, _VOXEL = 4, 6, 8, 11
 
 
 def from_object(mesh: Any) -> RawMesh:
-    """Tells the libraries apart by name, so that none is imported for another's mesh."""
+    """The raw mesh of a scikit-fem, meshio or PyVista object.
+
+    The libraries are told apart by name, so that none is imported for another's mesh.
+    """
     libraries = {kind.__module__.partition(".")[0] for kind in type(mesh).__mro__}
     if "skfem" in libraries and hasattr(mesh, "doflocs") and hasattr(mesh, "t"):
         return _from_skfem(mesh)
@@ -135,7 +138,10 @@ def _raw(points: np.ndarray, blocks: list, groups: list, point_data: Any, field_
 
 
 def from_meshio(mesh: Any, names: dict[tuple[int, int], str] | None = None) -> RawMesh:
-    """Groups are the named cell sets, or else integer tags. `names` maps (dimension, tag) to a name."""
+    """The raw mesh of a meshio object.
+
+    Groups are the named cell sets, or else integer tags. `names` maps (dimension, tag) to a name.
+    """
     blocks = [(_family(block.type), np.asarray(block.data)) for block in mesh.cells]
     sizes = [len(cells) for _, cells in blocks]
     ranks = np.repeat([FAMILIES[family][0] for family, _ in blocks], sizes).astype(int)

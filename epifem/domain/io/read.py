@@ -55,7 +55,7 @@ def _netcdf(path: Path) -> Parts:
 
 
 def _finish(raw: RawMesh) -> Parts:
-    """A saved domain comes back exactly; any other mesh is tidied."""
+    """The parts of a domain: exactly those of a saved one, and tidied for any other mesh."""
     node_regions = raw.point_data.pop(NODE_REGIONS, None)
     if raw.description is None and node_regions is None:
         return tidy(raw, weld=True)

@@ -30,7 +30,10 @@ FAMILIES = {
 
 @dataclass
 class RawMesh:
-    """Blocks of (family, cells), and groups of (name, cell numbers) counted through all the blocks."""
+    """A mesh as it was read, before any repair.
+
+    `blocks` are (family, cells), and `groups` are (name, cell numbers) counted through all the blocks.
+    """
 
     points: np.ndarray
     blocks: list[tuple[str, np.ndarray]]
@@ -208,7 +211,10 @@ def _regions(
 
 
 def _drop_constant_axes(points: np.ndarray, rank: int, notes: list[str]) -> np.ndarray:
-    """Files give flat meshes three coordinates too. Only trailing axes go: x and y keep their meaning."""
+    """The points without their constant axes: files give flat meshes three coordinates too.
+
+    Only trailing axes go, so that x and y keep their meaning.
+    """
     extent = np.ptp(points, axis=0)
     dim = points.shape[1]
     while dim > rank and extent[dim - 1] <= 1e-12 * extent.max():
@@ -223,7 +229,7 @@ def _drop_constant_axes(points: np.ndarray, rank: int, notes: list[str]) -> np.n
 
 
 def _check_overlaps(points: np.ndarray, cells: np.ndarray, notes: list[str]) -> None:
-    """Two cells on the same side of a facet overlap, and their common part would count twice."""
+    """Look for cells that overlap, on the same side of a facet: their common part would count twice."""
     vertices = cells.shape[1]
     if points.shape[1] == 1:
         # scikit-fem joins the points of a line in the order given, so unsorted ones cover it many times.

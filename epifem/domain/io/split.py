@@ -14,7 +14,10 @@ FACES: dict[str, list[tuple[int, ...]]] = {
 
 
 def _skin(kind: str, cells: np.ndarray) -> np.ndarray:
-    """Cells x triangles x 3. A four-sided face is cut from its lowest node, as its other cell cuts it."""
+    """The triangles that cover each solid cell, as cells x triangles x 3.
+
+    A four-sided face is cut from its lowest node, as its other cell cuts it.
+    """
     triangles = []
     for face in FACES[kind]:
         nodes = cells[:, face]

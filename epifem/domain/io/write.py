@@ -55,7 +55,7 @@ def _vtk(domain: Domain, path: Path) -> None:
 
 
 def _gmsh(domain: Domain, path: Path) -> None:
-    """Other programs see the regions as physical groups: a cell goes with most of its nodes."""
+    """Write a .msh file, with the regions as physical groups: a cell goes with most of its nodes."""
     import meshio
 
     points, cells, data = _arrays(domain)
@@ -79,7 +79,7 @@ def _gmsh(domain: Domain, path: Path) -> None:
 
 
 def _xdmf(domain: Domain, path: Path) -> None:
-    """The arrays are inline, so that the domain is one file that can be moved."""
+    """Write an .xdmf file with its arrays inline, so that the domain is one file that can be moved."""
     from xml.etree import ElementTree
 
     import meshio
@@ -98,7 +98,7 @@ _WRITERS = {".nc": _netcdf, ".vtu": _vtk, ".vtk": _vtk, ".msh": _gmsh, ".xdmf": 
 
 
 def write(domain: Domain, destination: str | os.PathLike) -> Path:
-    """Write beside the destination and rename, so that a failure leaves an earlier file whole."""
+    """Write a domain in the format that the suffix names. A failure leaves an earlier file whole."""
     path = Path(destination).expanduser()
     suffix = path.suffix.lower()
     if suffix not in _WRITERS:

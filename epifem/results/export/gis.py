@@ -70,7 +70,7 @@ def write_geotiff(
 
 
 def _pixel_size(points: np.ndarray, size: float | None, unit: float) -> float:
-    """`size` counts in `unit`; the answer is in the units of the points."""
+    """A pixel's side in the units of the points, from a `size` that counts in `unit`, or by default."""
     extent = np.ptp(points, axis=0) / unit
     if size is None:
         return unit * extent.max() / np.clip(4 * np.sqrt(len(points)), 500, 2000)
@@ -122,7 +122,7 @@ def write_geopackage(result: Result, path: PathLike, index: int, crs: Any) -> Pa
 
 
 def _in_metres(crs: Any) -> Any:
-    """GIS programs expect metres, and some misread kilometres."""
+    """The same projection in metres, which GIS programs expect: some misread kilometres."""
     description = crs.to_json_dict()
     for axis in description["coordinate_system"]["axis"]:
         axis["unit"] = "metre"
@@ -130,7 +130,7 @@ def _in_metres(crs: Any) -> Any:
 
 
 class _Projection:
-    """From the coordinates of the mesh to those of the file."""
+    """The map from the coordinates of the mesh to those of the file."""
 
     def __init__(self, domain: Domain, crs: Any) -> None:
         import pyproj

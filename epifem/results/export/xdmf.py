@@ -45,7 +45,10 @@ def write_xdmf(result: Result, path: PathLike) -> Path:
 
 
 def _write_frames(result: Result, xml: TextIO, file: h5py.File, heavy: str) -> None:
-    """Each field of each frame is an array of its own: ParaView's Xdmf3 reader cannot take rows of one."""
+    """Write every frame's fields to the .h5 file, and their entries to the index.
+
+    Each field of each frame is an array of its own: ParaView's Xdmf3 reader cannot take rows of one.
+    """
 
     def item(place: str, values: np.ndarray) -> str:
         file[place] = values

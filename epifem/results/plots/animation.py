@@ -57,10 +57,7 @@ def write_animation(result: Result, path: PathLike, field: Field, log: bool, cma
 
 
 class _GifWriter(AbstractMovieWriter):
-    """Gives all frames the palette of the colour map.
-
-    A palette chosen for each frame drops the colours that are rare in it, which are those of the hot spots.
-    """
+    """A GIF writer that gives all frames the palette of the colour map."""
 
     def __init__(self, fps: int, cmap: Colormap | None) -> None:
         super().__init__(fps=fps)

@@ -85,7 +85,7 @@ def region_panels(
 
 
 def draw_outbreak(axes: Sequence[Axes], result: Result) -> None:
-    """Every compartment in the first axes, and the infected ones, which those may dwarf, in the second."""
+    """Draw all compartments in the first axes, and the infected, which they may dwarf, in the second."""
     draw_curves(axes[0], result, None, log=False)
     set_title(axes[0], "Compartments")
     if len(axes) > 1:
@@ -118,7 +118,7 @@ def _known_names(result: Result, names: str | Sequence[str] | None, default: lis
 
 
 def _colour(result: Result, name: str, shown: list[str]) -> str:
-    """A variable keeps its colour from picture to picture, as long as there are enough colours."""
+    """A variable's colour: the same from picture to picture, as long as there are enough colours."""
     names = list(result.totals)
     kept = len({names.index(each) % len(COLOURS) for each in shown}) == len(shown)
     return COLOURS[(names if kept else shown).index(name) % len(COLOURS)]

@@ -89,7 +89,7 @@ class Panel:
 
 
 def _scale_bar(ax: Axes, width: float) -> None:
-    """A round number of km, under the map so that it covers no land."""
+    """Draw a bar of a round number of km, under the map so that it covers no land."""
     decade = 10 ** math.floor(math.log10(width / 4))
     length = decade * max(step for step in (1, 2, 5) if step * decade <= width / 4)
     under = offset_copy(ax.transAxes, ax.get_figure(), y=-5, units="points")  # type: ignore[arg-type]

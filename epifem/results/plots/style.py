@@ -49,7 +49,7 @@ def save(figure: Figure, path: PathLike | None, dpi: int = 200) -> Figure:
 
 
 def tick_label(value: float, position: int | None = None) -> str:
-    """2.5M, 40k, 0.03."""
+    """A number written short for an axis: 2.5M, 40k, 0.03."""
     for size, suffix in ((1e9, "G"), (1e6, "M"), (1e3, "k")):
         if size <= abs(value) < 1000 * size:
             return f"{value / size:.8g}{suffix}"
@@ -72,7 +72,10 @@ def set_title(ax: Axes, text: str) -> None:
 def colour_scale(
     low: float, high: float, least_positive: float, log: bool, cmap: str | Colormap | None
 ) -> ScalarMappable:
-    """Pale for little and dark for much. A log scale spans at most five decades below the highest value."""
+    """The colours for a range of values: pale for little and dark for much.
+
+    A log scale spans at most five decades below the highest value.
+    """
     if log and high > 0:
         floor = max(least_positive, high / 10**_DECADES)
         norm: Normalize = LogNorm(floor if floor < high / 10 else high / 10, high, clip=True)
