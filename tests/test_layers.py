@@ -1,13 +1,14 @@
 """Imports run down only."""
 
 import ast
+import graphlib
 from pathlib import Path
 
 PACKAGE = Path(__file__).parents[1] / "epifem"
 # From the bottom. Those that share a layer may not import each other.
 LAYERS = [
     {"errors", "_version", "aliases"},
-    {"expressions", "files", "checks"},
+    {"expressions", "files", "checks", "memory"},
     {"dates"},
     {"readers"},
     {"meshing"},
@@ -56,4 +57,15 @@ def test_imports_run_down():
 
 
 def test_the_engine_knows_no_file_or_map():
-    assert {part for _, own, part in links() if own == "engine"} == {"errors", "expressions"}
+    assert {part for _, own, part in links() if own == "engine"} == {"errors", "expressions", "memory"}
+
+
+def test_the_engine_has_no_circle_of_imports():
+    """Imports for the type checker count too: a circle there is a part that knows the whole."""
+    needs = {}
+    for file in (PACKAGE / "engine").rglob("*.py"):
+        module = ".".join(file.relative_to(PACKAGE.parent).with_suffix("").parts)
+        nodes = ast.walk(ast.parse(file.read_text(encoding="utf-8")))
+        needs[module] = {node.module for node in nodes if isinstance(node, ast.ImportFrom)}
+    assert "epifem.engine.workspace" in needs["epifem.engine.batch"]
+    graphlib.TopologicalSorter(needs).prepare()

@@ -5,6 +5,7 @@ import pandas as pd
 
 from epifem.analysis.sampling import half_width, require_level
 from epifem.errors import EpifemError, warn
+from epifem.model.randomness import is_random
 from epifem.results.result import Result
 from epifem.results.summary import outcomes
 from epifem.results.tables import require_regions
@@ -31,7 +32,7 @@ def compare(
                 continue
             averted = pairs[0] - pairs[1]
             mean, half = averted.mean(), half_width(averted, level)
-            if len(averted) == 1 and (baseline.model.noise or scenario.model.noise):
+            if len(averted) == 1 and (is_random(baseline.model) or is_random(scenario.model)):
                 half = np.nan
             spread = np.quantile(averted, [(1 - level) / 2, (1 + level) / 2])
             rows[(name, region) if by_region else name] = [
@@ -68,7 +69,7 @@ def _require_alike(baseline: Result, scenario: Result, by_region: bool) -> None:
         require_regions(baseline)
         if baseline.domain.regions != scenario.domain.regions:
             raise EpifemError("The two results have different regions. Run both on one domain.")
-    if baseline.seed != scenario.seed and baseline.model.noise:
+    if baseline.seed != scenario.seed and is_random(baseline.model):
         warn(
             "The two runs have different seeds, so their paths are not paired. One seed narrows the interval."
         )

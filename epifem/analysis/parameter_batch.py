@@ -11,7 +11,7 @@ from epifem.errors import EpifemError, warn
 from epifem.expressions.tree import COMPARISONS, parts
 from epifem.model.model import Model
 from epifem.model.noise import Demographic
-from epifem.simulation.binding.problem import Problem
+from epifem.simulation.binding.problem import bind_problem
 from epifem.simulation.recording.totals import run_totals
 from epifem.simulation.settings import Settings
 
@@ -30,12 +30,11 @@ class ParameterBatch:
     ) -> None:
         self.model, self.domain, self.initial, self.settings = model, domain, initial, settings
         self.names, self.client = list(names), client
-        self.problem = problem = Problem(model, domain, initial, settings)
+        self.problem = problem = bind_problem(model, domain, initial, settings)
         # A parameter that shapes an operator, or says when something happens, needs a run of its own.
-        exprs = [*problem.parameters.values(), *(flow.rate for flow in problem.transitions)]
-        exprs += [entry for entries in problem.diffusivities.values() for entry in entries]
+        exprs = problem.expressions()
         timing = (part.names for part in parts(*exprs) if part.op in COMPARISONS and "t" in part.names)
-        self.apart = np.isin(self.names, list(problem.binder.structural.union(*timing)))
+        self.apart = np.isin(self.names, list(problem.structural.union(*timing)))
 
     def run(self, sets: np.ndarray, progress: Callable[[float], None] | None = None) -> np.ndarray:
         """From (sets, names) to sums as (sets, paths, times, variables, regions + 1).

@@ -12,7 +12,7 @@ from epifem.domain.regions import find_regions
 from epifem.errors import EpifemError, suggest
 from epifem.expressions.tree import parts
 from epifem.model.model import Model
-from epifem.simulation.binding.problem import Problem
+from epifem.simulation.binding.problem import bind_problem
 from epifem.simulation.settings import Settings
 
 
@@ -25,7 +25,7 @@ class Parameters:
             model = model.replace(parameters=_read(model.parameters, domain))
             initial = _read(initial, domain)
         self.model, self.domain, self.initial = model, domain, initial
-        self.problem = Problem(model, domain, initial, settings)
+        self.problem = bind_problem(model, domain, initial, settings)
         self.known = [
             *model.parameters,
             *(["diffusion"] if model.diffusion else []),
@@ -89,7 +89,7 @@ class Parameters:
 
     def _density(self, compartment: str) -> np.ndarray:
         expr = self.problem.initial[self.model.compartments.index(compartment)]
-        return self.problem.binder.inputs.at_start(expr, len(self.domain.weights))
+        return self.problem.inputs.at_start(expr, len(self.domain.weights))
 
     def _shape(self, compartment: str, size: Any) -> np.ndarray:
         """The initial density scaled to a total of 1: in all, or in each region if `size` is by region."""

@@ -7,16 +7,11 @@ from scipy.special import stdtrit
 
 from epifem.checks import is_number
 from epifem.errors import EpifemError
-from epifem.simulation.binding.problem import Problem
 
 
 def require_level(level: Any) -> None:
     if not (is_number(level) and 0 < level < 1):
         raise EpifemError(f"level is {level!r}. Give the confidence as a share, such as 0.95.")
-
-
-def is_random(problem: Problem) -> bool:
-    return bool(problem.model.noise or problem.binder.chains)
 
 
 def half_width(samples: np.ndarray, level: float) -> float:

@@ -54,7 +54,7 @@ def _note_constant_flows(model: Model) -> None:
 
     Those who are used to rates per head write "I -> R: gamma", which is valid and means something else.
     """
-    from epifem.model.flows import parse_flow
+    from epifem.expressions.flows import parse_flow
 
     for name, text in model.flows.items():
         flow = parse_flow(name, text, model.compartments)

@@ -13,6 +13,7 @@ from epifem.domain.functions import evaluate_function
 from epifem.domain.places import describe_node, to_places
 from epifem.domain.regions import find_regions
 from epifem.errors import EpifemError, listing
+from epifem.expressions.names import Scope
 
 if TYPE_CHECKING:
     from epifem.domain.domain import Domain
@@ -47,13 +48,13 @@ def as_numbers(value: Any) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Evaluator:
-    """Values on one domain at one time. `pending` lists the parameters whose definitions are being read."""
+    """Values on one domain at one time."""
 
     domain: Domain
     t: float
     parameters: Mapping[str, Any]
     missing: float | None
-    pending: tuple[str, ...] = ()
+    scope: Scope[np.ndarray | float] | None = None  # that of the value whose parameter is being read
 
     def finite(self, value: Any) -> np.ndarray:
         result = self.nodal(value)
@@ -90,16 +91,18 @@ class Evaluator:
     def _expression(self, expr: expressions.Expr) -> np.ndarray:
         known = {"t", *coordinate_names(self.domain), *self.domain.fields, *self.parameters}
         expressions.require_known(expr, known, f"the expression {str(expr)!r}")
-        return expressions.evaluate(expr, {name: self._named(name) for name in expr.names})
+        scope = self.scope or self._new_scope()
+        return expressions.evaluate(expr, {name: scope(name) for name in expr.names})
 
-    def _named(self, name: str) -> np.ndarray | float:
+    def _new_scope(self) -> Scope[np.ndarray | float]:
+        def parameter(name: str) -> np.ndarray:
+            return replace(self, missing=None, scope=scope).nodal(self.parameters[name])
+
+        scope = Scope[np.ndarray | float](self.parameters, parameter, self._of_domain, self.domain.fields)
+        return scope
+
+    def _of_domain(self, name: str) -> np.ndarray | float:
         fields = self.domain.fields
-        # A parameter may be defined from the field that it hides: population = "2 * population".
-        if name in self.parameters and not (self.pending[-1:] == (name,) and name in fields):
-            if name in self.pending:
-                circle = " -> ".join([*self.pending[self.pending.index(name) :], name])
-                raise EpifemError(f"Parameters are defined in a circle: {circle}. Give one of them a value.")
-            return replace(self, missing=None, pending=(*self.pending, name)).nodal(self.parameters[name])
         if name in fields:
             return fields[name]
         return self.t if name == "t" else coordinate(self.domain, name)

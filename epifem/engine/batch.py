@@ -1,13 +1,13 @@
 """A batch of paths, stepped together in the lanes of one array."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from epifem.engine.block import Block
-from epifem.engine.compiler.simd import aligned_zeros, width
 from epifem.engine.engine import Engine
-from epifem.engine.pulses import apply_pulse
+from epifem.engine.pulses import pulse_amount
+from epifem.engine.workspace import Workspace
 from epifem.expressions import Expr, evaluate
 
 _BLOCK_STEPS = 256
@@ -15,88 +15,82 @@ _BLOCK_EVENTS = 500_000
 
 
 class Batch:
-    """`work` is (rows, nodes, lanes): the compartments, then the amounts, then what stages pass on.
+    """The time loop over one `Workspace`.
 
-    `paths` index the varied inputs, and `streams` choose the random numbers. Random numbers depend on
-    nothing else, so the compartments, the amounts and `edge` are all there is to a batch's state.
+    Random numbers are drawn a block of steps ahead, but never beyond the step `horizon`. There, the
+    compartments and `memory` are all that the paths carry into the future.
     """
 
     def __init__(self, engine: Engine, paths: Sequence[int], streams: Sequence[int] | None = None) -> None:
-        self.engine, self.system = engine, engine.system
-        self.count = len(paths)
-        vector = width(engine.dtype)
-        self.lanes = 1 if engine.across_nodes else -(-self.count // vector) * vector
-        # Spare lanes repeat the last path, so that they can fail no check that it passes.
-        filled = np.minimum(np.arange(self.lanes), self.count - 1)
-        self.paths = np.asarray(paths)[filled]
-        self.streams = np.asarray(paths if streams is None else streams, np.uint64)[filled]
-
-        nodes = -(-self.system.nodes // vector) * vector if engine.across_nodes else self.system.nodes
-        if nodes > 64 and nodes * self.lanes * engine.dtype.itemsize % 4096 == 0:
-            nodes += vector if engine.across_nodes else 1  # or all the rows would share their cache sets
-        self.work = aligned_zeros((len(engine.rows), nodes, self.lanes), engine.dtype)
-        compartments = len(self.system.compartments)
-        self.reported = self.work[: compartments + len(self.system.amounts), : self.system.nodes]
-        self.state, self.amounts = self.reported[:compartments], self.reported[compartments:]
-
-        self.step = 0
+        self.engine, self.system, self.grid = engine, engine.system, engine.layout.grid
+        self.space = space = Workspace(engine.layout, paths, streams)
+        self.horizon = self.grid.steps
         self.block: Block | None = None
-        self.draws = [source.start(self) for source in self.system.noise]
-        self.stages = [stage.start(self) for stage in engine.stages]
-        events = sum(source.events_per_time for source in self.system.noise) * engine.grid.dt * self.lanes
+        self.draws = [source.start(space) for source in self.system.noise]
+        self.stages = [stage.start(space) for stage in engine.stages]
+        events = sum(source.events_per_time for source in self.system.noise) * self.grid.dt * space.lanes
         self.block_steps = int(np.clip(_BLOCK_EVENTS / max(events, 1), 1, _BLOCK_STEPS))
 
-    def row(self, name: str) -> np.ndarray:
-        return self.work[self.engine.rows[name], : self.system.nodes]
-
-    def span(self, names: Sequence[str]) -> np.ndarray:
-        first = self.engine.rows[names[0]]
-        return self.work[first : first + len(names), : self.system.nodes]
-
     def begin(self) -> None:
-        """Set the state at time 0."""
-        for row, expr in zip(self.state, self.system.initial, strict=True):
+        """Set the state at the first time."""
+        for row, expr in zip(self.space.state, self.system.initial, strict=True):
             row[:] = self.evaluate(expr)
-        if self.system.demographic:
-            from epifem.engine.counting.changes import round_start
-
-            round_start(self)
+        self.engine.scheme.accept_state(self.space)
         self._intervene()
 
-    def advance(self, edge: int) -> None:
-        """Step until `edge` of the grid."""
-        while self.step < edge:
+    def advance(self, step: int) -> None:
+        """Go on until the start of the time grid's `step`."""
+        space = self.space
+        while space.step < step:
             block = self.current_block()
-            k = self.step - block.steps.start
+            k = space.step - block.steps.start
             for draw in self.draws:
                 draw.step(block, k)
             for stage in self.stages:
                 stage(block, k)
-            self.step += 1
+            space.step += 1
             self._intervene()
 
+    def rewind(self) -> None:
+        """Go back to the first time with the present state. For a system without noise."""
+        self.space.step, self.block = 0, None
+
     def current_block(self) -> Block:
-        """The block of the next step. After a restored `edge`, earlier blocks are drawn again on the way."""
-        grid = self.engine.grid
-        while self.block is None or self.block.steps.stop <= min(self.step, grid.steps - 1):
+        """The block of the next step. After a restored `step`, earlier blocks are drawn again on the way."""
+        while self.block is None or self.block.steps.stop <= min(self.space.step, self.horizon - 1):
             start = 0 if self.block is None else self.block.steps.stop
-            steps = range(start, min(start + self.block_steps, grid.steps))
-            self.block = Block(grid, steps, self.engine.scheme.phase, self.system.inputs, self.paths)
+            steps = range(start, min(start + self.block_steps, self.horizon))
+            self.block = Block(
+                self.grid, steps, self.engine.scheme.phase, self.system.inputs, self.space.paths
+            )
             for draw in self.draws:
                 draw.block(self.block)
         return self.block
 
+    def memory(self) -> dict[str, np.ndarray]:
+        """What the random sources remember at the horizon, by their labels, with the lanes last."""
+        assert self.block is None or self.block.steps.stop == self.space.step, "the draws are ahead"
+        return {draw.label: memory for draw in self.draws if (memory := draw.memory()) is not None}
+
+    def remember(self, memory: Mapping[str, np.ndarray]) -> None:
+        """Go on from another `memory`. Each lane keeps its own random numbers."""
+        for draw in self.draws:
+            if draw.label in memory:
+                draw.remember(memory[draw.label])
+
     def evaluate(self, expr: Expr) -> np.ndarray:
         """An expression of the present state and time, as (nodes, lanes)."""
-        values = self.system.inputs.at(self.engine.grid.edges[self.step], self.paths)
-        values |= zip(self.system.compartments, self.state, strict=True)
-        for name in expr.names & self.system.inputs.random.keys() if self.block else ():
-            values[name] = self.block.values[name][self.step - 1 - self.block.steps.start]  # type: ignore[union-attr]
-        return np.broadcast_to(evaluate(expr, values), self.state.shape[1:])
-
-    def locate(self, time: float, node: int, lane: int) -> str:
-        return f"at t = {time:g}, {self.system.place(node)}, on path {self.paths[lane]}"
+        space = self.space
+        values = self.system.inputs.at(space.time, space.paths)
+        values |= zip(self.system.compartments, space.state, strict=True)
+        if self.block is not None:
+            for name in expr.names & self.system.inputs.random.keys():
+                values[name] = self.block.values[name][space.step - 1 - self.block.steps.start]
+        return np.broadcast_to(evaluate(expr, values), space.state.shape[1:])
 
     def _intervene(self) -> None:
-        for pulse in self.engine.pulses.get(self.step, ()):
-            apply_pulse(self, pulse)
+        names: list[str] = []
+        for pulse in self.engine.pulses.get(self.space.step, ()):
+            amount = pulse_amount(self.space, pulse, self.evaluate)
+            self.engine.scheme.intervene(self.space, pulse, amount, names.count(pulse.name))
+            names.append(pulse.name)

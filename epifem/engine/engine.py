@@ -3,11 +3,13 @@
 import numpy as np
 from numpy.typing import DTypeLike
 
+from epifem.engine.catalogue import find_scheme
 from epifem.engine.compiler.simd import width
-from epifem.engine.schemes import SCHEMES
+from epifem.engine.coupling import argument_rows
 from epifem.engine.stages import Local
 from epifem.engine.system import Pulse, System, amount_row
 from epifem.engine.time_grid import TimeGrid
+from epifem.engine.workspace import Layout
 
 _BATCH_VALUES = 1 << 14  # on small meshes, enough lanes that a step outweighs Python's overhead
 _LARGE_MESH = 400_000
@@ -30,6 +32,8 @@ def batch_lanes(nodes: int, paths: int, threads: int, dtype: DTypeLike) -> int:
 
 
 class Engine:
+    """A system under one scheme, on one time grid. It is shared by all threads."""
+
     def __init__(
         self,
         system: System,
@@ -41,29 +45,31 @@ class Engine:
         across_nodes: bool = False,
         threads_per_batch: int = 1,
     ) -> None:
-        self.system, self.grid, self.seed = system, grid, seed
-        self.scheme, self.dtype = SCHEMES[scheme], np.dtype(dtype)
-        self.across_nodes, self.threads_per_batch = across_nodes, threads_per_batch
-        if system.demographic:
-            from epifem.engine.counting.scheme import counting_stages
-
-            self.stages = counting_stages(system, scheme, self.dtype)
-        else:
-            self.stages = self.scheme.stages(system, self.dtype)
+        self.system, self.scheme = system, find_scheme(scheme, system.demographic)
+        self.stages = self.scheme.stages(system, np.dtype(dtype))
         names = [*system.compartments, *map(amount_row, system.amounts)]
-        if system.contact is not None:
-            names += [
-                *system.contact.symbols,
-                *(f"argument.{k}" for k in range(len(system.contact.arguments))),
-            ]
+        for coupling in system.couplings:
+            names += [*coupling.symbols, *argument_rows(coupling)]
         names += [name for stage in self.stages for name in stage.rows()]
-        self.rows = {name: index for index, name in enumerate(dict.fromkeys(names))}
+        self.layout = Layout(
+            grid=grid,
+            rows={name: index for index, name in enumerate(dict.fromkeys(names))},
+            compartments=len(system.compartments),
+            amounts=len(system.amounts),
+            dtype=np.dtype(dtype),
+            seed=seed,
+            across_nodes=across_nodes,
+            threads=threads_per_batch,
+            weights=system.weights,
+            order=system.order,
+            place=system.place,
+        )
         for stage in self.stages:
-            stage.prepare(self)
+            stage.prepare(self.layout)
         self.pulses: dict[int, list[Pulse]] = {}
         for pulse in system.pulses:
-            if (edge := grid.edge_at(pulse.time)) is not None:
-                self.pulses.setdefault(edge, []).append(pulse)
+            if (step := grid.step_at(pulse.time)) is not None:
+                self.pulses.setdefault(step, []).append(pulse)
 
     @property
     def source(self) -> str:

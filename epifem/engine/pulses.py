@@ -1,40 +1,38 @@
 """Imported cases and one-off transfers."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
+from collections.abc import Callable
 
 import numpy as np
 
 from epifem.engine.system import Pulse, amount_row
+from epifem.engine.workspace import Workspace
 from epifem.errors import EpifemError
-
-if TYPE_CHECKING:
-    from epifem.engine.batch import Batch
+from epifem.expressions import Expr
 
 
-def apply_pulse(batch: Batch, pulse: Pulse) -> None:
-    amount = batch.evaluate(pulse.amount)
+def pulse_amount(space: Workspace, pulse: Pulse, evaluate: Callable[[Expr], np.ndarray]) -> np.ndarray:
+    """The density that a pulse moves now, as (nodes, lanes)."""
+    amount = evaluate(pulse.amount)
     if pulse.count is not None:
         # A running sum adds in the same order for any number of lanes.
-        present = np.cumsum(amount * batch.system.weights[:, None], axis=0)[-1]
-        amount = amount * np.minimum(1, batch.evaluate(pulse.count) / np.where(present > 0, present, 1))
-    amount = amount.astype(batch.work.dtype)
+        present = np.cumsum(amount * space.weights[:, None], axis=0)[-1]
+        amount = amount * np.minimum(1, evaluate(pulse.count) / np.where(present > 0, present, 1))
+    amount = amount.astype(space.work.dtype)
     wrong = ~np.isfinite(amount) | (amount < 0)
     if pulse.source is not None:
-        wrong = (wrong | (amount > batch.row(pulse.source))) & (batch.row(pulse.source) >= 0)
+        wrong = (wrong | (amount > space.row(pulse.source))) & (space.row(pulse.source) >= 0)
     for node, lane in np.argwhere(wrong)[:1]:
         raise EpifemError(
             f"The intervention {pulse.name!r} would move a density of {amount[node, lane]:.3g} "
-            f"{batch.locate(pulse.time, node, lane)}. Keep amounts zero or more, and fractions in [0, 1]."
+            f"{space.locate(pulse.time, node, lane)}. Keep amounts zero or more, and fractions in [0, 1]."
         )
-    if batch.system.demographic:
-        from epifem.engine.counting.changes import move_whole
+    return amount
 
-        move_whole(batch, pulse, amount)
-        return
+
+def move_density(space: Workspace, pulse: Pulse, amount: np.ndarray, turn: int) -> None:
+    """Carry out a pulse on a continuum."""
     if pulse.source is not None:
-        batch.row(pulse.source)[:] -= amount
+        space.row(pulse.source)[:] -= amount
     if pulse.target is not None:
-        batch.row(pulse.target)[:] += amount
-    batch.row(amount_row(pulse.name))[:] += amount
+        space.row(pulse.target)[:] += amount
+    space.row(amount_row(pulse.name))[:] += amount

@@ -1,41 +1,35 @@
 """The stages that a scheme strings together into a step."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
+from collections.abc import Callable
 
 import numpy as np
 
+from epifem.engine.block import Block
 from epifem.engine.compiler.codegen import generate, rows_used
 from epifem.engine.compiler.jit import load_source
 from epifem.engine.compiler.loops import TILE
 from epifem.engine.compiler.program import Program
 from epifem.engine.compiler.simd import aligned_zeros, width
+from epifem.engine.coupling import Coupling, argument_rows
 from epifem.engine.inputs import Coefficient
+from epifem.engine.workspace import Layout, Workspace
 from epifem.errors import EpifemError
 
-if TYPE_CHECKING:
-    from collections.abc import Callable
-
-    from epifem.engine.batch import Batch
-    from epifem.engine.block import Block
-    from epifem.engine.engine import Engine
-
-    Step = Callable[[Block, int], None]
+Step = Callable[[Block, int], None]
 
 
 class Stage:
-    """Shared by all threads. What belongs to one batch lives in the function that `start` returns."""
+    """A part of a step, shared by all threads. A batch's own lives in the function that `start` returns."""
 
     def rows(self) -> list[str]:
         """The rows of a batch that the stage needs. New ones are laid side by side, in this order."""
         return []
 
-    def prepare(self, engine: Engine) -> None:
+    def prepare(self, layout: Layout) -> None:
         """Called once, when the rows have their places."""
 
-    def start(self, batch: Batch) -> Step:
-        """The function that does this stage of a block's k-th step on `batch`."""
+    def start(self, space: Workspace) -> Step:
+        """The function that does this stage of a block's k-th step in `space`."""
         raise NotImplementedError
 
 
@@ -48,28 +42,30 @@ class Local(Stage):
     def rows(self) -> list[str]:
         return rows_used(self.program)
 
-    def prepare(self, engine: Engine) -> None:
-        self.generated = generate(self.program, engine.rows, engine.across_nodes)
+    def prepare(self, layout: Layout) -> None:
+        self.generated = generate(self.program, layout.rows, layout.across_nodes)
         self.kernel = load_source(self.generated.source).kernel
         self.per_node = [Coefficient(expr, self.program.inputs) for expr in self.generated.per_node]
 
-    def start(self, batch: Batch) -> Step:
-        return _Running(self, batch).step
+    def start(self, space: Workspace) -> Step:
+        return _Running(self, space).step
 
 
 class _Running:
-    def __init__(self, stage: Local, batch: Batch) -> None:
-        self.stage, self.batch = stage, batch
+    """A local stage on one batch, with the tables that its kernel reads."""
+
+    def __init__(self, stage: Local, space: Workspace) -> None:
+        self.stage, self.space = stage, space
         self.block: Block | None = None
-        self.nodes = batch.system.nodes
-        self.fault = aligned_zeros((width(batch.work.dtype),), batch.work.dtype)
-        self.held = aligned_zeros((stage.generated.held, TILE, len(self.fault)), batch.work.dtype)
-        self.per_node = aligned_zeros((len(stage.per_node), batch.work.shape[1]), batch.work.dtype)
+        self.nodes = space.nodes
+        self.fault = aligned_zeros((width(space.work.dtype),), space.work.dtype)
+        self.held = aligned_zeros((stage.generated.held, TILE, len(self.fault)), space.work.dtype)
+        self.per_node = aligned_zeros((len(stage.per_node), space.work.shape[1]), space.work.dtype)
         self.numbers: list[np.ndarray] = []
         self.filled_for: list[bytes | None] = [None] * len(stage.per_node)
 
     def step(self, block: Block, k: int) -> None:
-        work, nodes = self.batch.work, self.nodes
+        work, nodes = self.space.work, self.nodes
         if block is not self.block:
             self.block = block
             self.per_path = block.table(self.stage.generated.per_path, work.dtype)
@@ -90,8 +86,8 @@ class _Running:
     def refusal(self, failed: int, offset: int, time: float) -> EpifemError:
         check = self.stage.program.checks[failed]
         worst = int(np.argmin(np.where(np.isfinite(self.fault), self.fault, -np.inf)))
-        node, lane = divmod(offset + worst, self.batch.work.shape[2])
-        where = self.batch.locate(time, min(node, self.nodes - 1), lane)
+        node, lane = divmod(offset + worst, self.space.work.shape[2])
+        where = self.space.locate(time, min(node, self.nodes - 1), lane)
         return EpifemError(f"{check.subject} is {describe_fault(self.fault[worst])} {where}. {check.remedy}")
 
 
@@ -100,24 +96,22 @@ def describe_fault(value: float) -> str:
     return "not a number" if np.isnan(value) else "infinite" if np.isinf(value) else f"negative ({value:.3g})"
 
 
-class Convolve(Stage):
-    """Turns the rows that hold the arguments of conv() into the rows that the rates read."""
+class Couple(Stage):
+    """Turns the rows that hold a coupling's arguments into the rows that the rates read."""
 
-    def __init__(self, arguments: list[str], results: list[str]) -> None:
-        self.arguments, self.results = arguments, results
+    def __init__(self, coupling: Coupling) -> None:
+        self.coupling = coupling
 
-    def start(self, batch: Batch) -> Step:
-        assert batch.system.contact is not None
-        operator = batch.system.contact.operator
-        arguments, results = batch.span(self.arguments), batch.span(self.results)
-        return lambda block, k: operator(arguments, results)
+    def start(self, space: Workspace) -> Step:
+        arguments, results = space.span(argument_rows(self.coupling)), space.span(self.coupling.symbols)
+        return lambda block, k: self.coupling.apply(arguments, results)
 
 
 class Aggregate(Stage):
     """Transport down the aggregation potentials, for `share` of the step."""
 
-    def __init__(self, share: float = 1.0) -> None:
-        self.share = share
+    def __init__(self, transport: Callable[[np.ndarray, float], None], share: float = 1.0) -> None:
+        self.transport, self.share = transport, share
 
-    def start(self, batch: Batch) -> Step:
-        return lambda block, k: batch.system.aggregation(batch.state, self.share * float(block.lengths[k]))
+    def start(self, space: Workspace) -> Step:
+        return lambda block, k: self.transport(space.state, self.share * float(block.lengths[k]))

@@ -4,23 +4,21 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
+from epifem.engine.coupling import Coupling
 from epifem.engine.inputs import Inputs
+from epifem.engine.noise.source import Source
 from epifem.expressions import Expr
+from epifem.expressions.flows import Flow
 
-if TYPE_CHECKING:
-    from epifem.engine.noise.source import Source
+if TYPE_CHECKING:  # these bring SciPy, which a well-mixed run does without
+    from scipy import sparse
 
-
-@dataclass(frozen=True)
-class Transition:
-    name: str
-    source: str | None
-    target: str | None
-    rate: Expr
+    from epifem.engine.movement.plan import MovementPlan
+    from epifem.engine.nonlocal_terms.aggregation import Aggregation
 
 
 def amount_row(name: str) -> str:
@@ -30,7 +28,7 @@ def amount_row(name: str) -> str:
 
 @dataclass(frozen=True)
 class Pulse:
-    """At `time`, the density `amount` moves. With a `count` it is first scaled down to that many people."""
+    """A sudden move of the density `amount`. With a `count` it is first scaled down to that many people."""
 
     name: str
     time: float
@@ -42,34 +40,32 @@ class Pulse:
 
 @dataclass(frozen=True)
 class Diffusion:
+    """The compartments that diffuse, and the means to build their operators."""
+
     diffusivities: dict[str, tuple[Expr, ...]]  # one expression, or a tensor's row by row
-    plan: Any  # engine.movement's ordering and analysis
-    assemble: Callable[[np.ndarray], Any]  # nodal diffusivity, in the domain's order -> stiffness
+    plan: MovementPlan
+    assemble: Callable[
+        [np.ndarray], sparse.csr_matrix
+    ]  # nodal diffusivity, in the domain's order -> stiffness
     residence: np.ndarray | None  # in the domain's order
     points: np.ndarray  # likewise
 
 
 @dataclass(frozen=True)
-class Contact:
-    """The convolutions in the rates: `operator(arguments, out)` gives the values of `symbols`."""
-
-    symbols: tuple[str, ...]
-    arguments: tuple[Expr, ...]
-    argument_of: tuple[int, ...]  # for each symbol
-    operator: Any
-
-
-@dataclass(frozen=True)
 class System:
+    """The equations of a run."""
+
     compartments: tuple[str, ...]
-    transitions: tuple[Transition, ...]
+    flows: tuple[Flow, ...]
     initial: tuple[Expr, ...]
     inputs: Inputs
     order: np.ndarray  # engine position -> the domain's node
     weights: np.ndarray
+    regions: int
+    node_regions: np.ndarray  # -1 for a node in none
     diffusion: Diffusion | None
-    contact: Contact | None
-    aggregation: Any  # operator(state, dt), or None
+    couplings: tuple[Coupling, ...]  # each after those that it uses
+    aggregation: Aggregation | None
     noise: tuple[Source, ...]
     demographic: bool
     pulses: tuple[Pulse, ...]
@@ -83,9 +79,7 @@ class System:
     @property
     def amounts(self) -> tuple[str, ...]:
         """The flows and interventions whose amounts are reported."""
-        return tuple(
-            dict.fromkeys([flow.name for flow in self.transitions] + [each.name for each in self.pulses])
-        )
+        return tuple(dict.fromkeys([flow.name for flow in self.flows] + [each.name for each in self.pulses]))
 
     def in_domain_order(self, values: np.ndarray) -> np.ndarray:
         """Reorder the last axis, which runs over the nodes."""

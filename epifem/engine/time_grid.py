@@ -25,13 +25,14 @@ class TimeGrid:
     lengths: np.ndarray
     regular: np.ndarray  # which regular step each lies in
     spans: np.ndarray  # the time that each step's Brownian increment covers
-    saves: np.ndarray  # the edges at which frames are saved
+    saves: np.ndarray  # the steps at whose start frames are saved
 
     @property
     def steps(self) -> int:
         return len(self.lengths)
 
-    def edge_at(self, time: float) -> int | None:
+    def step_at(self, time: float) -> int | None:
+        """The step that starts at `time`, if one does. The end counts as a start."""
         index = int(np.searchsorted(self.edges, time - 2 * _SNAP * self.dt))
         found = index < len(self.edges) and abs(self.edges[index] - time) <= 2 * _SNAP * self.dt
         return index if found else None

@@ -4,7 +4,8 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 
 from epifem.expressions import ZERO, Expr, parse, substitute, symbol, total
-from epifem.model.flows import Flow, parse_flow
+from epifem.expressions.flows import Flow, parse_flow
+from epifem.expressions.names import Scope
 from epifem.model.model import Model
 
 
@@ -56,15 +57,17 @@ def missing_stages(model: Model, infected: Iterable[str]) -> list[str]:
 
 def _expanded_flows(model: Model) -> list[Flow]:
     """The flows with definitions written out."""
-    meanings = {name: parse(str(text)) for name, text in model.definitions.items()}
+    texts = {name: str(text) for name, text in model.definitions.items()}
     if "N" not in (*model.compartments, *model.parameters):
-        meanings.setdefault("N", total(map(symbol, model.compartments)))
+        texts.setdefault("N", "")
 
     def expand(rate: Expr) -> Expr:
-        for _ in meanings:
-            rate = substitute(rate, meanings)
-        return rate
+        return substitute(rate, {name: scope(name) for name in rate.names})
 
+    def define(name: str) -> Expr:
+        return expand(parse(texts[name])) if texts[name] else total(map(symbol, model.compartments))
+
+    scope = Scope[Expr](texts, define, symbol, hidden=texts)
     flows = (parse_flow(name, text, model.compartments) for name, text in model.flows.items())
     return [Flow(flow.name, flow.source, flow.target, expand(flow.rate)) for flow in flows]
 

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 from epifem.checks import is_number, require_number
 from epifem.errors import EpifemError, suggest
 from epifem.expressions import parse
+from epifem.expressions.flows import parse_flow
 from epifem.expressions.parse import WORDS
-from epifem.model.flows import parse_flow
 from epifem.model.interventions import Arrival, Change, reported_name
 from epifem.model.noise import Demographic
 

@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from epifem.errors import EpifemError
-from epifem.model.flows import parse_flow
+from epifem.expressions.flows import parse_flow
 from epifem.model.roles import roles
 
 if TYPE_CHECKING:

@@ -8,9 +8,8 @@ from numbers import Real
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import pandas as pd
 
-from epifem.dates import dates
+from epifem.dates import as_date, dates, model_time
 from epifem.errors import EpifemError, warn
 
 if TYPE_CHECKING:
@@ -58,9 +57,8 @@ def _model_time(result: Result, time: Any) -> float:
     if start is None:
         raise EpifemError(f"This run has no start_date, so the time must be a number, not {time!r}.")
     try:
-        date = datetime.datetime.fromisoformat(time) if isinstance(time, str) else time
-        return (pd.Timestamp(date) - pd.Timestamp(start)) / pd.Timedelta(days=1)
-    except (TypeError, ValueError):
+        return model_time(as_date(time, "The time"), start)
+    except EpifemError:
         raise EpifemError(f"{time!r} is not a time. Give a number, or a date such as '2020-03-01'.") from None
 
 

@@ -1,13 +1,19 @@
-"""Batches run on a pool of threads, each reporting its saved times to a recorder."""
+"""Live paths: advanced to a time, read, set and reordered."""
 
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
-from typing import Protocol
+from dataclasses import dataclass
+from typing import TypeVar
+
+import numpy as np
 
 from epifem.engine.batch import Batch
 from epifem.engine.compiler.simd import flush_subnormals
+from epifem.errors import EpifemError
 from epifem.simulation.run import Run
+
+Answer = TypeVar("Answer")
 
 _VALUES_BETWEEN_LOOKS = 2_000_000  # nodes x lanes x steps: some tens of milliseconds
 
@@ -16,78 +22,140 @@ class Stopped(Exception):
     """Another thread failed, or the user interrupted the run."""
 
 
-class Observer(Protocol):
-    """Follows one batch, on that batch's thread."""
+@dataclass(frozen=True)
+class State:
+    """All that paths carry into the future. Paths come first, and nodes last in the domain's order.
 
-    def begin(self) -> int:
-        """Give the batch its first state, and return the index of the next saved time."""
+    densities: (paths, compartments, nodes).
+    memory: (paths, 1 or nodes) by source: a Hawkes process's excess intensity, a Switching's regime.
+    """
 
-    def between_steps(self, index: int, stopping: bool) -> None:
-        """The batch could be saved now, to go on towards its `index`-th saved time."""
+    densities: np.ndarray
+    memory: Mapping[str, np.ndarray]
 
-    def frame(self, index: int) -> None:
-        """The batch is at its `index`-th saved time. Its amounts are cleared afterwards."""
-
-    def finish(self) -> None: ...
-
-
-class Recorder(Protocol):
-    paths: range
-
-    def batches(self) -> list[range]:
-        """The paths still to run, in order."""
-
-    def observe(self, batch: Batch, paths: range, stop: threading.Event) -> Observer: ...
+    def take(self, paths: np.ndarray) -> "State":
+        return State(self.densities[paths], {name: values[paths] for name, values in self.memory.items()})
 
 
-def run_ensemble(
-    run: Run,
-    recorder: Recorder,
-    progress: Callable[[float], None] | None = None,
-    batches: list[range] | None = None,
-) -> None:
-    """Plain threads with kernels that release the GIL: unlike OpenMP's, they survive a fork."""
-    batches = recorder.batches() if batches is None else batches
-    if not batches:
-        return
-    stop = threading.Event()
-    done = dict.fromkeys(batches, 0)
-    earlier = run.grid.steps * (batches[0].start - recorder.paths.start)
+class Ensemble:
+    """The paths of a run, in batches that are made when first needed and stepped on threads.
 
-    def work(paths: range) -> None:
-        batch = run.batch(paths)
-        stride = max(1, min(256, _VALUES_BETWEEN_LOOKS // batch.state[0].size))
-        with flush_subnormals():
-            observer = recorder.observe(batch, paths, stop)
-            index = observer.begin()
-            done[paths] = batch.step * len(paths)
-            try:
-                for edge in run.grid.saves[index:]:
-                    while batch.step < edge:
-                        if stop.is_set():
-                            raise Stopped
-                        observer.between_steps(index, stopping=False)
-                        batch.advance(min(edge, batch.step + stride))
-                        done[paths] = batch.step * len(paths)
-                    observer.frame(index)
-                    batch.amounts[:] = 0
-                    index += 1
-                observer.finish()
-            except Stopped:
-                observer.between_steps(index, stopping=True)
-        # These point back at the batch, whose arrays would otherwise pile up until a full garbage collection.
-        batch.draws.clear()
-        batch.stages.clear()
+    Path k keeps its own random numbers whatever state it is given, so copies of one state part again.
+    """
 
-    pool = ThreadPoolExecutor(min(run.settings.threads, len(batches)), "epifem")
-    try:
-        pending = {pool.submit(work, each) for each in batches}
-        while pending:
-            finished, pending = wait(pending, timeout=0.1, return_when=FIRST_EXCEPTION)
-            for future in finished:
-                future.result()
-            if progress is not None:
-                progress((earlier + sum(done.values())) / (run.grid.steps * len(recorder.paths)))
-    finally:
-        stop.set()
-        pool.shutdown(cancel_futures=True)
+    def __init__(self, run: Run, batches: Sequence[range] | None = None) -> None:
+        self.run = run
+        self.ranges = list(run.batches() if batches is None else batches)
+        self.stop = threading.Event()
+        self._batches: dict[range, Batch] = {}
+
+    def begin(self) -> None:
+        """Give every path the problem's initial state."""
+        self.each(lambda batch, paths: batch.begin())
+
+    def advance(self, time: float) -> None:
+        """Go on until `time`, which must be the end of a step. The flows' amounts keep adding up."""
+        step = self.run.grid.step_at(time)
+        if step is None:
+            raise EpifemError(f"No step of the run ends at t = {time:g}. Give a save_every that divides it.")
+
+        def work(batch: Batch, paths: range) -> None:
+            batch.horizon = step
+            for until in self.stretches(batch, step):
+                batch.advance(until)
+
+        self.each(work)
+
+    def state(self) -> State:
+        densities = self._gathered([batch.space.state for batch in self.batches])
+        memories = [batch.memory() for batch in self.batches]
+        return State(
+            densities, {name: self._gathered([each[name] for each in memories]) for name in memories[0]}
+        )
+
+    def set_state(self, state: State) -> None:
+        """Replace the state of every path. Counted individuals are rounded to whole ones."""
+        order, first = self.run.system.order, self.ranges[0].start
+
+        def work(batch: Batch, paths: range) -> None:
+            def laid(values: np.ndarray) -> np.ndarray:
+                values = np.moveaxis(values[paths.start - first + batch.space.filled], 0, -1)
+                return values.take(order, axis=-2) if values.shape[-2] == len(order) else values
+
+            batch.space.state[:] = laid(state.densities)
+            batch.engine.scheme.accept_state(batch.space)
+            batch.remember({name: laid(values) for name, values in state.memory.items()})
+
+        self.each(work)
+
+    def reorder(self, parents: np.ndarray) -> None:
+        """Give path k the state of path `parents[k]`, as resampling does."""
+        self.set_state(self.state().take(parents))
+
+    def take_amounts(self) -> np.ndarray:
+        """The flows' densities since this was last called, as (paths, amounts, nodes)."""
+        amounts = self._gathered([batch.space.amounts for batch in self.batches])
+        for batch in self.batches:
+            batch.space.amounts[:] = 0
+        return amounts
+
+    @property
+    def batches(self) -> list[Batch]:
+        return [self._batches[paths] for paths in self.ranges]
+
+    def stretches(self, batch: Batch, step: int) -> Iterator[int]:
+        """The steps to advance to in turn, on the way to `step`, so that a stop is soon seen."""
+        stride = max(1, min(256, _VALUES_BETWEEN_LOOKS // batch.space.state[0].size))
+        while batch.space.step < step:
+            if self.stop.is_set():
+                raise Stopped
+            yield min(step, batch.space.step + stride)
+
+    def each(
+        self,
+        work: Callable[[Batch, range], Answer],
+        *,
+        keep: bool = True,
+        meanwhile: Callable[[], None] | None = None,
+    ) -> list[Answer]:
+        """Do `work` on every batch, which is dropped afterwards unless `keep`. This thread calls `meanwhile`.
+
+        These are plain threads with kernels that release the GIL: unlike OpenMP's, they survive a fork.
+        """
+
+        def task(paths: range) -> Answer:
+            batch = self._batches.get(paths) or self.run.batch(paths)
+            if keep:
+                self._batches[paths] = batch
+            with flush_subnormals():
+                return work(batch, paths)
+
+        threads = min(self.run.settings.threads, len(self.ranges))
+        if threads == 1 and meanwhile is None:
+            return [task(paths) for paths in self.ranges]
+        self.stop.clear()
+        pool = ThreadPoolExecutor(threads, "epifem")
+        try:
+            futures = [pool.submit(task, each) for each in self.ranges]
+            pending = set(futures)
+            while pending:
+                finished, pending = wait(pending, timeout=0.1, return_when=FIRST_EXCEPTION)
+                for future in finished:
+                    future.result()
+                if meanwhile is not None:
+                    meanwhile()
+            return [future.result() for future in futures]
+        except BaseException:
+            self.stop.set()
+            raise
+        finally:
+            pool.shutdown(cancel_futures=True)
+
+    def _gathered(self, arrays: Sequence[np.ndarray]) -> np.ndarray:
+        """One array for each batch, with nodes and lanes last, as one with the paths first."""
+        parts = (
+            np.moveaxis(each[..., : len(paths)], -1, 0)
+            for each, paths in zip(arrays, self.ranges, strict=True)
+        )
+        joined, system = np.concatenate(list(parts)), self.run.system
+        return system.in_domain_order(joined) if joined.shape[-1] == system.nodes else joined

@@ -3,17 +3,16 @@
 import time
 from collections.abc import Mapping
 from dataclasses import dataclass
-from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-import psutil
 
 from epifem.domain.domain import Domain
 from epifem.engine.compiler.simd import flush_subnormals
 from epifem.errors import EpifemError
+from epifem.memory import free_memory
 from epifem.model.model import Model
-from epifem.simulation.binding.problem import Problem
+from epifem.simulation.binding.problem import Problem, bind_problem
 from epifem.simulation.run import MOST_EVENTS, Run
 from epifem.simulation.settings import Settings
 from epifem.simulation.step_size import choose_save_every
@@ -29,7 +28,7 @@ class Estimate:
 
 def estimate(model: Model, domain: Domain, initial: Mapping[str, Any], **settings: Any) -> Estimate:
     """Check a run that streams to disk, and time a few of its steps."""
-    problem = Problem(model, domain, initial, Settings(**settings))
+    problem = bind_problem(model, domain, initial, Settings(**settings))
     require_memory(result_needs(problem, stored=True))
     run = Run(problem)
     needs = result_needs(problem, stored=True) | engine_needs(run)
@@ -40,30 +39,44 @@ def estimate(model: Model, domain: Domain, initial: Mapping[str, Any], **setting
         batch.begin()
         batch.advance(1)  # compiles and factorises
         start = time.perf_counter()
-        while batch.step < run.grid.steps and time.perf_counter() - start < 0.5:
-            batch.advance(batch.step + 1)
-    per_step = (time.perf_counter() - start) / max(1, batch.step - 1)
+        while batch.space.step < run.grid.steps and time.perf_counter() - start < 0.5:
+            batch.advance(batch.space.step + 1)
+    per_step = (time.perf_counter() - start) / max(1, batch.space.step - 1)
     rounds = -(-len(batches) // run.settings.threads)
     return Estimate(per_step * run.grid.steps * rounds, sum(needs.values()), run.grid.dt, run.grid.steps)
 
 
-def result_needs(problem: Problem, *, stored: bool) -> dict[str, int]:
-    """Bytes, by the remedy that reduces them. Known before any long work."""
+class ResultSize(NamedTuple):
+    """The bytes of a result's parts."""
+
+    totals: int
+    moments: int
+    fields: int
+
+
+def result_size(problem: Problem, times: int, paths: range | None = None) -> ResultSize:
+    """For so many saved `times`, and some of the paths or all."""
     model, domain, settings = problem.model, problem.domain, problem.settings
-    times = int(settings.t_end / (settings.save_every or choose_save_every(settings.t_end, settings.dt))) + 2
-    compartments, nodes = len(model.compartments), len(domain.weights)
+    paths = range(settings.paths) if paths is None else paths
+    compartments, values = len(model.compartments), times * len(domain.weights)
     variables = compartments + len(model.flows) + len({pulse.name for pulse in problem.pulses})
-    frames = 0 if stored else times * nodes
+    kept = len(range(paths.start, min(paths.stop, settings.keep)))
+    return ResultSize(
+        totals=8 * len(paths) * times * variables * (len(domain.regions) + 1),
+        moments=8 * values * (variables + compartments),
+        fields=np.dtype(settings.dtype).itemsize * values * kept * compartments,
+    )
+
+
+def result_needs(problem: Problem, *, stored: bool) -> dict[str, int]:
+    """A result's bytes of memory, by the remedy that reduces them. Known before any long work."""
+    settings = problem.settings
+    times = int(settings.t_end / (settings.save_every or choose_save_every(settings.t_end, settings.dt))) + 2
+    size, on_disk = result_size(problem, times), "or give store= to keep them on disk"
     return {
-        "the totals: use fewer paths or raise save_every": (
-            8 * settings.paths * times * variables * (len(domain.regions) + 1)
-        ),
-        "the mean and spread: raise save_every, or give store= to keep them on disk": (
-            8 * frames * (variables + compartments)
-        ),
-        "the kept paths: lower keep, raise save_every, or give store= to keep them on disk": (
-            np.dtype(settings.dtype).itemsize * frames * settings.keep * compartments
-        ),
+        "the totals: use fewer paths or raise save_every": size.totals,
+        f"the mean and spread: raise save_every, {on_disk}": 0 if stored else size.moments,
+        f"the kept paths: lower keep, raise save_every, {on_disk}": 0 if stored else size.fields,
     }
 
 
@@ -74,11 +87,9 @@ def engine_needs(run: Run) -> dict[str, int]:
             f"Each path would have about {run.events_per_path:.3g} jumps, too many for one step to hold. "
             "Lower their rate or dt; for a radius far below the mesh size, use radius=0."
         )
-    per_lane = system.nodes * (run.engine.dtype.itemsize * (len(run.engine.rows) + 3) + 16)
+    per_lane = system.nodes * (run.engine.layout.dtype.itemsize * (len(run.engine.layout.rows) + 3) + 16)
     per_lane += sum(source.bytes_per_lane for source in system.noise)
-    operators = getattr(system.aggregation, "bytes", 0) + (
-        system.contact.operator.bytes if system.contact else 0
-    )
+    operators = getattr(system.aggregation, "bytes", 0) + sum(each.bytes for each in system.couplings)
     if system.diffusion:
         operators += system.diffusion.plan.bytes * len(system.diffusion.diffusivities)
     return {
@@ -91,24 +102,10 @@ def engine_needs(run: Run) -> dict[str, int]:
 
 
 def require_memory(needs: Mapping[str, int]) -> None:
-    needed, limit = sum(needs.values()), memory_limit()
+    needed, limit = sum(needs.values()), free_memory()
     if needed > limit:
         largest = max(needs, key=needs.__getitem__)
         raise EpifemError(
             f"This run needs about {needed / 1e9:,.1f} GB of memory, and {limit / 1e9:,.1f} GB is available. "
             f"Most is for {largest}."
         )
-
-
-def memory_limit() -> int:
-    """What the machine has free, or a container's or a batch job's allowance if that is less."""
-    limits = [psutil.virtual_memory().available]
-    try:
-        group = Path("/proc/self/cgroup").read_text().rpartition("::/")[2].strip()
-        for folder in (Path(group), *Path(group).parents):
-            allowance = Path("/sys/fs/cgroup", folder, "memory.max")
-            if allowance.exists() and (text := allowance.read_text().strip()).isdigit():
-                limits.append(int(text))
-    except OSError:
-        pass
-    return min(limits)

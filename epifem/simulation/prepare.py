@@ -5,9 +5,9 @@ from functools import partial
 from typing import Any
 
 from epifem.simulation.binding.problem import Problem
-from epifem.simulation.ensemble import run_ensemble
 from epifem.simulation.estimate import engine_needs, require_memory, result_needs
 from epifem.simulation.progress import Report
+from epifem.simulation.recording.follow import record_paths
 from epifem.simulation.recording.record import TotalsRecorder
 from epifem.simulation.run import Run
 
@@ -29,4 +29,4 @@ def prepare(
             return run, partial(cluster.execute, run)
     run = Run(problem, streams)
     require_memory(needs | engine_needs(run))
-    return run, partial(run_ensemble, run)
+    return run, partial(record_paths, run)

@@ -17,7 +17,10 @@ MOST_EVENTS = 5_000_000
 
 
 class Run:
-    """`settings` has dt and save_every filled in. Path k draws its random numbers from `streams[k]`, or k."""
+    """A problem with its engine. `settings` has dt and save_every filled in.
+
+    Path k draws its random numbers from `streams[k]`, or k.
+    """
 
     def __init__(self, problem: Problem, streams: Sequence[int] | None = None) -> None:
         self.problem, settings = problem, problem.settings
@@ -40,7 +43,6 @@ class Run:
             threads_per_batch=settings.threads if settings.paths == 1 else 1,
         )
         self.variables = (*system.compartments, *system.amounts)
-        self.node_regions = problem.domain.node_regions[system.order]
         self.infected = np.isin(system.compartments, roles(problem.model).infected)
         self.people = np.isin(system.compartments, roles(problem.model).people)
         self.events_per_path = settings.t_end * sum(source.events_per_time for source in system.noise)

@@ -9,7 +9,7 @@ import numpy as np
 
 from epifem.checks import require_number, require_whole, settle
 from epifem.dates import as_date, as_moment, model_time
-from epifem.engine.schemes import SCHEMES
+from epifem.engine.catalogue import SCHEMES
 from epifem.errors import EpifemError, suggest
 
 

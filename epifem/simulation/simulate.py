@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 from epifem.domain.domain import Domain
 from epifem.errors import EpifemError
 from epifem.model.model import Model
-from epifem.simulation.binding.problem import Problem
+from epifem.simulation.binding.problem import bind_problem
 from epifem.simulation.prepare import prepare
 from epifem.simulation.progress import reporting
 from epifem.simulation.recording.record import FullRecorder
@@ -63,12 +63,12 @@ def simulate(
     )
     if store is None and (resume or force):
         raise EpifemError("resume and force apply to a stored run. Give its folder as store=.")
-    problem = Problem(model, domain, initial, settings)
+    problem = bind_problem(model, domain, initial, settings)
     if store is not None:
         from epifem.simulation.store.folder import Folder
 
         with Folder(store, resume=resume, force=force) as folder:
-            folder.admit(problem, initial, any_seed=seed is None)
+            problem = folder.admit(problem, initial, any_seed=seed is None)
             if not folder.finished:
                 run, execute = prepare(problem, client, stored=True)
                 run.note_limits()
@@ -80,6 +80,8 @@ def simulate(
     recorder = FullRecorder(run)
     with reporting(progress) as report:
         execute(recorder, report)
-    from epifem.simulation.recording.to_result import assemble  # pandas and xarray would delay the first step
+    from epifem.simulation.recording.to_result import (
+        to_result,
+    )  # pandas and xarray would delay the first step
 
-    return assemble(run, recorder)
+    return to_result(run, recorder)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from epifem.engine.compiler.simd import aligned_zeros
+from epifem.engine.coupling import coupled_values
 from epifem.engine.inputs import Coefficient
 from epifem.engine.noise.source import Gaussian
 from epifem.engine.noise.switching import Chain
@@ -54,7 +54,7 @@ def note_long_step(system: System, t_end: float, dt: float) -> None:
 
 def _pace_of_aggregation(system: System) -> float:
     """Aggregation takes its own substeps, so the step need only resolve its interplay with other terms."""
-    if not system.aggregation or not (system.diffusion or system.transitions):
+    if not system.aggregation or not (system.diffusion or system.flows):
         return 0.0
     start = [system.inputs.at_start(expr, system.nodes)[:, None] for expr in system.initial]
     return system.aggregation.compression_rate(np.array(start)) / 4
@@ -63,7 +63,7 @@ def _pace_of_aggregation(system: System) -> float:
 def _pace_of_coefficients(system: System, t_end: float) -> float:
     """A rate that stands for how quickly the coefficients swing: about twenty steps to a period, and
     four to a brief peak or dip."""
-    exprs = [flow.rate for flow in system.transitions]
+    exprs = [flow.rate for flow in system.flows]
     if system.diffusion:
         exprs += [entry for entries in system.diffusion.diffusivities.values() for entry in entries]
     times = np.linspace(0, t_end, 10_007)
@@ -87,10 +87,9 @@ class _Pilot:
 
     def __init__(self, system: System) -> None:
         self.system, inputs = system, system.inputs
-        self.rates = [flow.rate for flow in system.transitions]
+        self.rates = [flow.rate for flow in system.flows]
         nodal = dict(inputs.nodal)
-        if system.contact is not None:
-            nodal |= self.make_contact_local()
+        nodal |= self.make_couplings_local()
         start = [inputs.at_start(expr, system.nodes) for expr in system.initial]
         paths = _extremes([*inputs.swept.values()])
         chains = [source for source in system.noise if isinstance(source, Chain)]
@@ -101,21 +100,16 @@ class _Pilot:
         self.values |= {chain.symbol: regime % len(chain.cumulative) for chain in chains}
         self.start = np.array([values[node] for values in start])
         self.changes = directions(
-            system, {f.name: rate for f, rate in zip(system.transitions, self.rates, strict=True)}
+            system, {f.name: rate for f, rate in zip(system.flows, self.rates, strict=True)}
         )
 
-    def make_contact_local(self) -> dict[str, np.ndarray]:
-        """Put the kernel's integral times the argument in place of each convolution."""
-        contact = self.system.contact
-        assert contact is not None
-        ones = aligned_zeros((len(contact.arguments), self.system.nodes, 1), float)
-        ones += 1
-        integrals = aligned_zeros((len(contact.symbols), self.system.nodes, 1), float)
-        contact.operator(ones, integrals)
-        pairs = zip(contact.symbols, contact.argument_of, strict=True)
-        local = {name: symbol(name) * contact.arguments[k] for name, k in pairs}
-        self.rates = [substitute(rate, local) for rate in self.rates]
-        return dict(zip(contact.symbols, integrals[:, :, 0], strict=True))
+    def make_couplings_local(self) -> dict[str, np.ndarray]:
+        """Put its value for an argument of 1, times the argument, in place of each coupling."""
+        for coupling in reversed(self.system.couplings):
+            pairs = zip(coupling.symbols, coupling.argument_of, strict=True)
+            local = {name: symbol(name) * coupling.arguments[k] for name, k in pairs}
+            self.rates = [substitute(rate, local) for rate in self.rates]
+        return coupled_values(self.system.couplings, self.system.nodes, lambda argument, known: 1.0)
 
     def at(self, exprs: list[Expr], time: Any, state: np.ndarray) -> np.ndarray:
         values = self.values | {
@@ -152,12 +146,12 @@ class _Pilot:
     def fastest_rate(self, t_end: float) -> float:
         """The largest eigenvalue of the flows' Jacobian, or rate per head, along the pilot run."""
         system, names = self.system, self.system.compartments
-        if not system.transitions:
+        if not system.flows:
             return 0.0
         times, states = self.visit(t_end)
         slopes = [derivative(change, name) for change in self.changes.values() for name in names]
         jacobians = np.moveaxis(self.at(slopes, times, states), 0, -1).reshape(-1, len(names), len(names))
-        ends = zip(system.transitions, self.rates, strict=True)
+        ends = zip(system.flows, self.rates, strict=True)
         per_head = [derivative(rate, end) for flow, rate in ends for end in (flow.source, flow.target) if end]
         # Proportional noise is exact, but large kicks within a step blur its order with the flows.
         terms = [term for source in system.noise for term in source.terms if isinstance(term, Gaussian)]

@@ -11,7 +11,8 @@ from tables import figure, table
 import meshes
 from epifem.engine.compiler.simd import aligned_zeros, flush_subnormals, fma, load, store, width
 from epifem.engine.engine import batch_lanes
-from epifem.engine.movement import plan_movement
+from epifem.engine.movement.plan import MovementPlan
+from epifem.engine.numbering import number_nodes
 
 
 @numba.njit
@@ -69,7 +70,7 @@ def limits(quick: bool) -> str:
         domain, vector = with_epifem.domain_of(case), width(case.dtype)
         nodes = len(domain.points)
         lanes = batch_lanes(nodes, case.paths, 2, case.dtype)
-        plan = plan_movement(domain.stiffness, domain.points)
+        plan = MovementPlan(number_nodes(domain.stiffness, domain.points))
         operator = plan.operator(
             case.diffusivities[1] * domain.stiffness, domain.weights, case.dt, dtype=case.dtype
         )

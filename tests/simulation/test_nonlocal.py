@@ -71,10 +71,12 @@ def test_round_off_seeds_no_infection_far_away():
 def test_the_signed_operator_is_linear():
     domain = ef.Domain.interval(0, 100, 0.015)
     count = len(domain.weights)
-    operator = contact_operator(domain, np.arange(count), [parse("exp(-r**2)")], [(0, 0)], None, signed=True)
+    operator = contact_operator(
+        domain, np.arange(count), {"conv": (parse("exp(-r**2)"), parse("I"))}, None, signed=True
+    )
     a, b = np.eye(1, count, 500)[0], np.eye(1, count, 600)[0]
     out = np.empty((1, count, 4))
-    operator(np.column_stack([a, b, a - 3 * b, -a])[None], out)
+    operator.apply(np.column_stack([a, b, a - 3 * b, -a])[None], out)
     np.testing.assert_allclose(
         out[0, :, 2:], out[0, :, :2] @ [[1, -1], [-3, 0]], rtol=0, atol=1e-14 * out.max()
     )

@@ -7,7 +7,7 @@ import sys
 import pytest
 
 import epifem as ef
-from epifem.simulation.binding.problem import Problem
+from epifem.simulation.binding.problem import bind_problem
 from epifem.simulation.run import Run
 from epifem.simulation.settings import Settings
 
@@ -42,7 +42,7 @@ def test_values_are_not_compiled_in(sir):
             noise=noise, interventions=changes
         )
         return Run(
-            Problem(model, ef.Domain.interval(0, k, 0.5), {}, Settings(t_end=5, dt=0.1 * k))
+            bind_problem(model, ef.Domain.interval(0, k, 0.5), {}, Settings(t_end=5, dt=0.1 * k))
         ).engine.source
 
     assert source(1) == source(2)

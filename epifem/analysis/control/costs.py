@@ -9,6 +9,7 @@ import numpy as np
 from epifem.errors import EpifemError
 from epifem.expressions import ZERO, evaluate, parse, require_known
 from epifem.model.model import Model
+from epifem.simulation.binding.binder import Binder
 from epifem.simulation.binding.problem import Problem
 
 
@@ -27,7 +28,8 @@ class Cost:
     def require_names(running: str, problem: Problem) -> None:
         """Checked before the cost joins the model, so that a message shows only the user's own names."""
         if isinstance(running, str):
-            problem.binder.formula(running, "the cost", dict.fromkeys(problem.model.flows, ZERO))
+            binder = Binder(problem.model, problem.domain, problem.settings.start_date, {})
+            binder.formula(running, "the cost", dict.fromkeys(problem.model.flows, ZERO))
 
     def added_to(self, model: Model, unit: float = 1.0) -> Model:
         """The amounts count in `unit`, which must be small if they are to be whole numbers."""

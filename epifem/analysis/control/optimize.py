@@ -12,12 +12,13 @@ from epifem.analysis.bounds import Bounds, Unknown, gathered, neighbours, read_u
 from epifem.analysis.control.costs import Cost
 from epifem.analysis.parameter_batch import ParameterBatch, without_counting
 from epifem.analysis.parameters import Parameters
-from epifem.analysis.sampling import half_width, is_random, require_level
+from epifem.analysis.sampling import half_width, require_level
 from epifem.checks import is_number, require_whole
 from epifem.dates import as_moment, dates, model_time
 from epifem.domain.domain import Domain
 from epifem.errors import EpifemError, warn
 from epifem.model.model import Model
+from epifem.model.randomness import is_random
 from epifem.model.temporal import Series
 from epifem.simulation.progress import reporting
 from epifem.simulation.settings import Settings
@@ -85,7 +86,7 @@ def optimize(
     )
     settings = replace(settings, save_every=settings.t_end)
     parameter_set = Parameters(model, domain, initial, settings)
-    if not is_random(parameter_set.problem):
+    if not is_random(model):
         settings = replace(settings, paths=1)
     controls, starts = read_unknowns(parameters, by_region, domain, "parameters"), _starts(times, settings)
     for name in parameters:
@@ -104,7 +105,7 @@ def optimize(
         return parameter_set.set(gathered(controls, pieces), extra)[0]
 
     smooth = without_counting(scheduled(symbols, dict(zip(symbols, bounds.lower, strict=True))), "optimize")
-    searched = settings if smooth.noise or parameter_set.problem.binder.chains else replace(settings, paths=1)
+    searched = settings if is_random(smooth) else replace(settings, paths=1)
     batch = ParameterBatch(costs.added_to(smooth), domain, parameter_set.initial, searched, symbols, client)
     batch.require_smooth("optimize")
     with reporting(progress, "Optimising") as report:
@@ -115,7 +116,7 @@ def optimize(
     fresh = replace(
         batch.settings,
         seed=settings.seed + 1,
-        paths=settings.paths * (_FRESH_PATHS if is_random(parameter_set.problem) else 1),
+        paths=settings.paths * (_FRESH_PATHS if is_random(model) else 1),
     )
     samples = []
     for each in (best, parameter_set.model):

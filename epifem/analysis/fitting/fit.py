@@ -18,12 +18,13 @@ from epifem.analysis.fitting.uncertainty import half_widths, note_runs
 from epifem.analysis.parameter_batch import without_counting
 from epifem.analysis.parameters import Parameters
 from epifem.analysis.reproduction.disease_free_problem import known_names
-from epifem.analysis.sampling import is_random, require_level
+from epifem.analysis.sampling import require_level
 from epifem.checks import require_number, require_whole
 from epifem.data.cases import Cases, read_cases
 from epifem.domain.domain import Domain
 from epifem.errors import EpifemError, listing, suggest, warn
 from epifem.model.model import Model
+from epifem.model.randomness import is_random
 from epifem.model.roles import roles
 from epifem.simulation.progress import reporting as progress_bar
 from epifem.simulation.settings import Settings
@@ -75,7 +76,7 @@ def fit(
         1.0, dt, None, paths, seed, 0, scheme, threads, start_date=start_date, tolerance=tolerance
     )
     parameter_set = Parameters(without_counting(model, "fit"), domain, initial, settings)
-    if not is_random(parameter_set.problem):
+    if not is_random(model):
         settings = replace(settings, paths=1)
     unknowns = read_unknowns(parameters, by_region, domain, "parameters")
     for name in parameters:

@@ -6,27 +6,23 @@ from typing import Any
 
 import numpy as np
 
+from epifem.aliases import Names
 from epifem.checks import name_tuple
-from epifem.domain.domain import Domain
-from epifem.engine.system import Transition
 from epifem.errors import EpifemError, suggest
 from epifem.expressions import ZERO, Expr, derivative, number, substitute, symbol, total
+from epifem.expressions.flows import Flow
 from epifem.expressions.tree import COMPARISONS, rewrite
-from epifem.model.model import Model
 from epifem.model.roles import missing_stages, roles
 from epifem.simulation.binding.problem import Problem
-from epifem.simulation.settings import Settings
 
 _TRACE = number(1e-100)
 
 
 class DiseaseFreeProblem:
-    """`problem` has no imported infection, which would swamp a rare one."""
+    """A problem whose infected are too few to matter. It leaves out imports, which would swamp them."""
 
-    def __init__(
-        self, model: Model, domain: Domain, initial: Mapping[str, Any], infected: Any, settings: Settings
-    ) -> None:
-        self.problem = problem = Problem(model, domain, initial, settings)
+    def __init__(self, problem: Problem, infected: Names | None) -> None:
+        model = problem.model
         self.roles = roles(model, known_names(infected, model.compartments, "infected", "compartment"))
         self.infected = self.roles.infected
         if not self.infected:
@@ -39,48 +35,33 @@ class DiseaseFreeProblem:
                 "stage, whether it is infectious or not."
             )
         self.others = tuple(name for name in model.compartments if name not in self.infected)
-        self.inputs = problem.binder.inputs
-        self._absent = dict.fromkeys(self.infected, ZERO)
-        self._absent |= {
-            name: ZERO for (_, of), name in problem.kernels.terms.items() if self.without(of) == ZERO
-        }
-        problem.transitions = tuple(map(self._without_imports, problem.transitions))
-        problem.pulses = tuple(
-            pulse
-            for pulse in problem.pulses
-            if pulse.target not in self.infected or pulse.source in self.infected
+        self.inputs = problem.inputs
+        self.absent = dict.fromkeys(self.infected, ZERO)  # and the nonlocal terms that vanish with them
+        for name, term in problem.terms.items():
+            if self.without(term.argument) == ZERO:
+                self.absent[name] = ZERO
+        kept = (p for p in problem.pulses if p.target not in self.infected or p.source in self.infected)
+        self.problem = replace(
+            problem, flows=tuple(map(self._without_imports, problem.flows)), pulses=tuple(kept)
         )
 
     def without(self, expr: Expr) -> Expr:
         """`expr` when nobody is infected."""
-        return substitute(expr, self._absent)
+        return substitute(expr, self.absent)
 
     def slope(self, expr: Expr, name: str) -> Expr:
         """The derivative when nobody is infected. A kink there, as in max(0, I), is taken from above."""
         slope = derivative(expr, name)
-        if name in self._absent:
-            trace = self._absent | {name: _TRACE}
+        if name in self.absent:
+            trace = self.absent | {name: _TRACE}
             slope = rewrite(slope, lambda part: substitute(part, trace) if part.op in COMPARISONS else None)
         return self.without(slope)
 
-    def coefficients(self) -> list[Expr]:
-        """What the flows and the movement are made of."""
-        entries = [entry for each in self.problem.diffusivities.values() for entry in each]
-        arguments = [argument for _, argument in self.problem.kernels.terms]
-        return [*(flow.rate for flow in self.problem.transitions), *entries, *arguments]
-
-    def freeze(self, names: Iterable[str], time: float) -> None:
-        """Hold the symbols in `names`, which are time or depend on it, at their values at `time`."""
-        values, problem = self.inputs.at(time), self.problem
-        held = {name: number(float(values[name])) for name in names}
-        problem.transitions = tuple(replace(f, rate=substitute(f.rate, held)) for f in problem.transitions)
-        problem.diffusivities = {
-            name: tuple(substitute(entry, held) for entry in entries)
-            for name, entries in problem.diffusivities.items()
-        }
-        problem.kernels.terms = {
-            (kernel, substitute(of, held)): name for (kernel, of), name in problem.kernels.terms.items()
-        }
+    def starting_from(self, state: Mapping[str, np.ndarray]) -> Problem:
+        """The problem with `state` as its start, and nobody infected."""
+        problem = self.problem.with_inputs(nodal={f"start.{name}": values for name, values in state.items()})
+        names = problem.model.compartments
+        return replace(problem, initial=tuple(symbol(f"start.{n}") if n in state else ZERO for n in names))
 
     def start(self) -> dict[str, np.ndarray]:
         """The other compartments at time 0, with the infected handed back to where they came from."""
@@ -106,17 +87,17 @@ class DiseaseFreeProblem:
         return found if found.any() else found + 1
 
     def _origins(self, name: str) -> list[str]:
-        upstream, flows = {name}, self.problem.transitions
+        upstream, flows = {name}, self.problem.flows
         for _ in self.infected:
             upstream |= {
                 f.source for f in flows if f.source and f.target in upstream.intersection(self.infected)
             }
         return [each for each in self.others if each in upstream]
 
-    def _without_imports(self, flow: Transition) -> Transition:
+    def _without_imports(self, flow: Flow) -> Flow:
         if flow.target not in self.infected or self.without(flow.rate) == ZERO:
             return flow
-        terms = (self.slope(flow.rate, name) * symbol(name) for name in self._absent)
+        terms = (self.slope(flow.rate, name) * symbol(name) for name in self.absent)
         return replace(flow, rate=total(terms))
 
 

@@ -26,7 +26,7 @@ def disease_free_state(linear: Linearization) -> State:
     if (np.abs(change) @ linear.weights <= 1e-13 * turnover).all() or _immaterial(linear, start):
         return start
 
-    flows = linear.problem.transitions
+    flows = linear.problem.flows
     rates = [
         np.abs(each).max() for each in linear.slopes(flows, names, names, _complete(linear, state)).values()
     ]
@@ -72,14 +72,14 @@ def disease_free_state(linear: Linearization) -> State:
 
 
 def _complete(linear: Linearization, state: np.ndarray) -> State:
-    return linear.with_convolutions(dict(zip(linear.rare.others, state, strict=True)))
+    return linear.with_couplings(dict(zip(linear.rare.others, state, strict=True)))
 
 
 def _change(linear: Linearization, state: State) -> tuple[np.ndarray, np.ndarray]:
     """The time derivative (compartments, nodes), and each compartment's gross traffic to judge it by."""
-    names, weights, values = list(state), linear.weights, linear.with_convolutions(state)
+    names, weights, values = list(state), linear.weights, linear.with_couplings(state)
     change, turnover = np.zeros((len(names), len(weights))), np.zeros(len(names))
-    for flow in linear.problem.transitions:
+    for flow in linear.problem.flows:
         rate = linear.mean(flow.rate, values)
         for end, sign in ((flow.source, -1), (flow.target, 1)):
             if end in names:
@@ -97,21 +97,21 @@ def _immaterial(linear: Linearization, start: State) -> bool:
 
     That spares the search, and serves populations that grow or dwindle for ever.
     """
-    if linear.contact and any(argument.names & start.keys() for argument in linear.contact.arguments):
+    if any(term.argument.names & start.keys() for term in linear.problem.terms.values()):
         return False
     rare, random = linear.rare, np.random.default_rng(0)
     scale = max(values.max() for values in start.values()) or 1.0
     other = {name: values * random.uniform(0.5, 2, len(values)) for name, values in start.items()}
     for _ in start:
-        values = linear.with_convolutions(other)
-        filling = {f.target for f in linear.problem.transitions if linear.mean(f.rate, values).any()}
+        values = linear.with_couplings(other)
+        filling = {f.target for f in linear.problem.flows if linear.mean(f.rate, values).any()}
         filling |= {name for name in start if name in linear.stiffness and other[name].any()}
         for name in (name for name in start if name in filling):
             other[name] = other[name] + scale * random.uniform(0.5, 2, len(other[name]))
-    columns = [*rare.infected, *(linear.contact.symbols if linear.contact else ())]
+    columns = [*rare.infected, *linear.symbols]
     one, two = (
-        [linear.slopes([flow], rare.infected, columns, values) for flow in linear.problem.transitions]
-        for values in map(linear.with_convolutions, (start, other))
+        [linear.slopes([flow], rare.infected, columns, values) for flow in linear.problem.flows]
+        for values in map(linear.with_couplings, (start, other))
     )
     return all(
         a.keys() == b.keys() and all(np.allclose(a[pair], b[pair], rtol=1e-12, atol=0) for pair in a)

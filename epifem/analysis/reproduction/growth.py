@@ -9,13 +9,15 @@ import numpy as np
 
 from epifem.analysis.reproduction.disease_free_problem import DiseaseFreeProblem
 from epifem.analysis.reproduction.disease_free_state import disease_free_state
-from epifem.analysis.reproduction.invasion import Invasion, start_from
+from epifem.analysis.reproduction.invasion import Invasion
 from epifem.analysis.reproduction.linearization import Linearization
-from epifem.analysis.sampling import half_width, is_random, require_level
+from epifem.analysis.sampling import half_width, require_level
 from epifem.domain.domain import Domain
 from epifem.errors import EpifemError, warn
 from epifem.model.model import Model
 from epifem.model.noise import Demographic
+from epifem.model.randomness import is_random
+from epifem.simulation.binding.problem import Problem, bind_problem
 from epifem.simulation.binding.schedule import thresholds
 from epifem.simulation.progress import reporting
 from epifem.simulation.settings import Settings
@@ -74,29 +76,27 @@ def growth_rate(
     settings = Settings(
         end, dt, None, paths, seed, 0, "second_order", threads, start_date=start_date, tolerance=tolerance
     )
-    rare = DiseaseFreeProblem(model, domain, initial, infected, settings)
+    rare = DiseaseFreeProblem(bind_problem(model, domain, initial, settings), infected)
     if any(isinstance(noise, Demographic) for noise in model.noise):
         raise EpifemError(
             "growth_rate does not take Demographic noise, under which any rare infection may die out by "
             "chance. Leave it out, or count extinctions with simulate."
         )
-    if not is_random(rare.problem):
+    if not is_random(model):
         settings = replace(settings, paths=1)
     elif settings.paths < 2:
         raise EpifemError("An interval under noise needs paths=2 or more.")
     state = disease_free_state(Linearization(rare, [0.0]))
-    start_from(rare, state)
-    step, steps = _first_run(rare, settings, t_end is not None)
+    problem = rare.starting_from(state)
+    step, steps = _first_run(problem, settings, t_end is not None)
     doublings = _DOUBLINGS if t_end is None else 0
 
     # The same paths with twice the step show the error that the step makes.
     longest = step * steps * 2**doublings
     runs = []
     for factor in (1, 2):
-        rare.problem.settings = replace(
-            settings, t_end=longest, dt=factor * step, save_every=step * steps / _STRETCHES
-        )
-        runs.append(Invasion(rare, rare.people(state)))
+        steps_of = replace(settings, t_end=longest, dt=factor * step, save_every=step * steps / _STRETCHES)
+        runs.append(Invasion(replace(problem, settings=steps_of), rare.roles, rare.people(state)))
     gains: list[list[np.ndarray]] = []
     with reporting(progress, "Growing") as report:
         for doubling in range(doublings + 1):
@@ -119,14 +119,14 @@ def growth_rate(
     return Growth(value, value - half, value + half, step * steps * 2**doubling, step, settings.seed)
 
 
-def _first_run(rare: DiseaseFreeProblem, settings: Settings, fixed: bool) -> tuple[float, int]:
+def _first_run(problem: Problem, settings: Settings, fixed: bool) -> tuple[float, int]:
     """The step, and how many to take before the first look."""
-    system = rare.problem.system()
+    system = problem.system()
     step = settings.dt
     if step is None:
         # A step is also held to a share of the run, so lengthen the trial run until the rates alone set it.
         span = settings.t_end
-        longest = 1e9 if system.transitions and not fixed else 0
+        longest = 1e9 if system.flows and not fixed else 0
         while (step := choose_dt(system, span, span)) * _FIRST_STEPS > 2 * span and span < longest:
             span = step * _FIRST_STEPS
     whole = 2 * _STRETCHES
@@ -140,7 +140,7 @@ def _first_run(rare: DiseaseFreeProblem, settings: Settings, fixed: bool) -> tup
             f"The jumps are so rare that seeing enough takes a run of {wanted * step:.3g}. Give that as "
             "t_end, or use more paths."
         )
-    last = _last_change(rare)
+    last = _last_change(problem)
     if last / step > _MOST_FIRST_STEPS:
         raise EpifemError(
             f"The model still changes at t = {last:g}, and its lasting growth rate shows only after that. "
@@ -150,12 +150,10 @@ def _first_run(rare: DiseaseFreeProblem, settings: Settings, fixed: bool) -> tup
     return step, max(_FIRST_STEPS, whole * math.ceil(wanted / whole))
 
 
-def _last_change(rare: DiseaseFreeProblem) -> float:
+def _last_change(problem: Problem) -> float:
     """The time of the last intervention, or of the last entry of a Series that does not repeat."""
-    problem = rare.problem
-    noise = [expr for each in problem.noise for expr in each.exprs.values()]
-    times = thresholds([*rare.coefficients(), *noise], rare.inputs) | {each.time for each in problem.pulses}
-    times |= {float(each.times[-1]) for each in problem.binder.schedules if each.period is None}
+    times = thresholds(problem.expressions(), problem.inputs) | {each.time for each in problem.pulses}
+    times |= {float(each.times[-1]) for each in problem.schedules if each.period is None}
     return max(filter(math.isfinite, times), default=0.0)
 
 

@@ -1,6 +1,6 @@
 """The noise-free equations near a state without infection, with time held still or averaged out."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,16 +9,16 @@ from epifem.analysis.reproduction.block_solver import BlockSolver, Couplings
 from epifem.analysis.reproduction.disease_free_problem import DiseaseFreeProblem
 from epifem.domain.operators import diffusion_matrix
 from epifem.domain.places import describe_node
-from epifem.engine.compiler.simd import aligned_zeros
-from epifem.engine.system import Transition
+from epifem.engine.coupling import coupled_values
 from epifem.errors import EpifemError
 from epifem.expressions import ZERO, Expr, evaluate
+from epifem.expressions.flows import Flow
 
 State = Mapping[str, np.ndarray]
 
 
 class Linearization:
-    """Every coefficient is its mean over `times`, weighted by `shares`. Arrays are in the domain's order."""
+    """The slopes of a problem, each coefficient being its mean over `times`, weighted by `shares`."""
 
     def __init__(
         self, rare: DiseaseFreeProblem, times: Sequence[float], shares: Sequence[float] = (1.0,)
@@ -35,8 +35,8 @@ class Linearization:
             name: diffusion_matrix(self.domain, self._diffusivity(entries), residence)
             for name, entries in self.problem.diffusivities.items()
         }
-        nodes = np.arange(len(self.weights))
-        self.contact = self.problem.kernels.contact(nodes, self.problem.settings.tolerance, signed=True)
+        self.couplings = self.problem.couplings(np.arange(len(self.weights)), signed=True)
+        self.symbols = [name for coupling in self.couplings for name in coupling.symbols]
 
     def mean(self, expr: Expr, state: State) -> np.ndarray:
         expr = self.rare.without(expr)
@@ -47,23 +47,35 @@ class Linearization:
         )
         return np.broadcast_to(found, self.weights.shape)
 
-    def convolve(self, arguments: np.ndarray) -> np.ndarray:
-        """From (arguments, nodes) to (conv terms, nodes)."""
-        assert self.contact is not None
-        given = aligned_zeros((*arguments.shape, 1), float)
-        given[..., 0] = arguments
-        out = aligned_zeros((len(self.contact.symbols), len(self.weights), 1), float)
-        self.contact.operator(given, out)
-        return out[..., 0]
+    def with_couplings(self, state: State) -> State:
+        """`state`, and the nonlocal terms there."""
 
-    def with_convolutions(self, state: State) -> State:
-        if self.contact is None:
-            return state
-        arguments = np.array([self.mean(argument, state) for argument in self.contact.arguments])
-        return {**state, **dict(zip(self.contact.symbols, self.convolve(arguments), strict=True))}
+        def argument(expr: Expr, known: State) -> np.ndarray:
+            return self.mean(expr, {**state, **known})
+
+        return {**state, **coupled_values(self.couplings, len(self.weights), argument)}
+
+    def felt(self, state: State) -> Callable[[State], dict[str, np.ndarray]]:
+        """The linear map from a trace of the infected to the change of the nonlocal terms, near `state`."""
+        names = [*self.rare.infected, *self.symbols]
+        slopes = {
+            expr: {
+                name: self.mean(self.rare.slope(expr, name), state) for name in names if name in expr.names
+            }
+            for coupling in self.couplings
+            for expr in coupling.arguments
+        }
+
+        def change(trace: State) -> dict[str, np.ndarray]:
+            def argument(expr: Expr, known: State) -> np.ndarray | float:
+                return sum(slope * {**trace, **known}[name] for name, slope in slopes[expr].items())
+
+            return coupled_values(self.couplings, len(self.weights), argument)
+
+        return change
 
     def slopes(
-        self, flows: Iterable[Transition], rows: Sequence[str], columns: Sequence[str], state: State
+        self, flows: Iterable[Flow], rows: Sequence[str], columns: Sequence[str], state: State
     ) -> Couplings:
         """How the net inflow to each of `rows` changes with each of `columns`. Zeros are left out."""
         found: Couplings = {}

@@ -18,35 +18,31 @@ _MOST_DENSE = 60
 
 
 class NextGeneration:
+    """F and V at a disease-free state."""
+
     def __init__(self, linear: Linearization, state: State, infections: Sequence[str]) -> None:
         self.linear, self.names = linear, linear.rare.infected
         self.people = linear.rare.people(state)
-        state, names, contact = linear.with_convolutions(state), self.names, linear.contact
-        new = [flow for flow in linear.problem.transitions if flow.name in infections]
-        rest = [flow for flow in linear.problem.transitions if flow.name not in infections]
+        state, names = linear.with_couplings(state), self.names
+        new = [flow for flow in linear.problem.flows if flow.name in infections]
+        rest = [flow for flow in linear.problem.flows if flow.name not in infections]
         self.births = linear.slopes(new, names, names, state)
         self.losses = {pair: -values for pair, values in linear.slopes(rest, names, names, state).items()}
         self.remote: Couplings = {}
-        if contact is not None:
-            for flow in (flow for flow in rest if linear.slopes([flow], names, contact.symbols, state)):
+        if linear.couplings:
+            for flow in (flow for flow in rest if linear.slopes([flow], names, linear.symbols, state)):
                 raise EpifemError(
                     f"The flow {flow.name!r} acts at a distance but is no new infection, which r0 does not "
                     "cover. List it in `infections`, or use growth_rate."
                 )
-            self.remote = linear.slopes(new, names, contact.symbols, state)
-            self.arguments = np.array(
-                [
-                    [linear.mean(linear.rare.slope(each, name), state) for name in names]
-                    for each in contact.arguments
-                ]
-            )
+            self.remote = linear.slopes(new, names, linear.symbols, state)
+            self.felt = linear.felt(state)
 
     def infect(self, infected: np.ndarray) -> np.ndarray:
         """F: from the infected to the new infections per unit of time, both (compartments, nodes)."""
         sources = dict(zip(self.names, infected, strict=True))
-        if self.remote and self.linear.contact is not None:
-            felt = self.linear.convolve((self.arguments * infected).sum(axis=1))
-            sources |= zip(self.linear.contact.symbols, felt, strict=True)
+        if self.remote:
+            sources |= self.felt(sources)
         new = np.zeros_like(infected)
         for (row, column), values in (self.births | self.remote).items():
             new[self.names.index(row)] += values * sources[column]

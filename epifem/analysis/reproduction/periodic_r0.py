@@ -11,9 +11,10 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 
 from epifem.analysis.reproduction.disease_free_problem import DiseaseFreeProblem
-from epifem.analysis.reproduction.invasion import Invasion, start_from
+from epifem.analysis.reproduction.invasion import Invasion
 from epifem.errors import EpifemError, warn
 from epifem.expressions import symbol
+from epifem.simulation.binding.problem import Problem
 
 _DIVISOR = "r0.divisor"
 _TRIALS = 8
@@ -22,30 +23,31 @@ _MOST_STEPS = 200_000
 
 
 def threshold_divisor(
-    rare: DiseaseFreeProblem, state: Mapping[str, np.ndarray], infections: Sequence[str], guess: float
+    rare: DiseaseFreeProblem,
+    state: Mapping[str, np.ndarray],
+    infections: Sequence[str],
+    guess: float,
+    period: float,
 ) -> tuple[float, np.ndarray, dict[str, np.ndarray]]:
-    """R0, the density of new infections over a period, and the uninfected state. t_end is the period."""
-    problem, undivided = rare.problem, rare.problem.transitions
-    problem.transitions = tuple(
+    """R0, the density of new infections over a period, and the uninfected state."""
+    flows = tuple(
         replace(flow, rate=flow.rate / symbol(_DIVISOR)) if flow.name in infections else flow
-        for flow in problem.transitions
+        for flow in rare.problem.flows
     )
-    period = problem.settings.t_end
     # The start of one period is the end of the one before.
-    problem.pulses = tuple(replace(p, time=p.time or period) for p in problem.pulses if p.time < period)
-    problem.settings = replace(problem.settings, paths=_TRIALS, threads=1, save_every=period)
-    start_from(rare, state)
+    pulses = tuple(replace(p, time=p.time or period) for p in rare.problem.pulses if p.time < period)
+    people = rare.people(state)
     for _ in range(30):
         trials = np.log(guess) + np.linspace(-0.35, 0.35, _TRIALS)
-        rare.inputs.swept[_DIVISOR] = np.exp(trials)
-        cycle = _Cycle(rare, rare.people(state))
+        problem = replace(rare.starting_from(state), flows=flows, pulses=pulses)
+        problem = problem.with_settings(t_end=period, paths=_TRIALS, threads=1, save_every=period)
+        cycle = _Cycle(rare, problem.with_inputs(swept={_DIVISOR: np.exp(trials)}), people)
         root = cycle.root(trials)
         if trials[0] <= root <= trials[-1]:
-            problem.transitions = undivided
             lane = int(np.argmin(np.abs(trials - root)))
             return float(np.exp(root)), cycle.new_infections(infections, lane), cycle.uninfected()
         guess = float(np.exp(np.clip(root, trials[0] - 2, trials[-1] + 2)))
-        start_from(rare, cycle.uninfected())
+        state = cycle.uninfected()
     raise EpifemError(
         "No scaling of the new infections holds a rare infection steady. Check `infected` and `infections`, "
         "or use growth_rate."
@@ -55,9 +57,9 @@ def threshold_divisor(
 class _Cycle:
     """One period, stepped again and again: the power method."""
 
-    def __init__(self, rare: DiseaseFreeProblem, people: np.ndarray) -> None:
-        self.rare, self.invasion = rare, Invasion(rare, people)
-        self.batch, self.system = self.invasion.batches[0], self.invasion.run.system
+    def __init__(self, rare: DiseaseFreeProblem, problem: Problem, people: np.ndarray) -> None:
+        self.rare, self.invasion = rare, Invasion(problem, rare.roles, people)
+        self.batch, self.system = self.invasion.ensemble.batches[0], self.invasion.run.system
         self.people = people[self.system.order, None] + 1e-3 * people.max()
 
     def root(self, trials: np.ndarray) -> float:
@@ -80,23 +82,24 @@ class _Cycle:
         """The growth where infection is most common, which settles sooner than that of the total."""
         batch, invasion = self.batch, self.invasion
         before = self._prevalence()
-        batch.amounts[:] = 0
-        batch.step, batch.block = 0, None
+        batch.space.amounts[:] = 0
+        batch.rewind()
         growth = invasion.advance(invasion.run.grid.steps)
         after = self._prevalence()
-        return growth + np.log(after.max(axis=0) / before.max(axis=0))[: batch.count]
+        return growth + np.log(after.max(axis=0) / before.max(axis=0))[: batch.space.count]
 
     def _prevalence(self) -> np.ndarray:
-        infected = self.batch.state[self.invasion.infected].sum(axis=0)
+        infected = self.batch.space.state[self.invasion.infected].sum(axis=0)
         return infected / (self.system.weights @ infected) / self.people
 
     def new_infections(self, infections: Sequence[str], lane: int) -> np.ndarray:
         rows = [self.system.amounts.index(name) for name in infections]
-        return self.system.in_domain_order(self.batch.amounts[rows, :, lane].sum(axis=0))
+        return self.system.in_domain_order(self.batch.space.amounts[rows, :, lane].sum(axis=0))
 
     def uninfected(self) -> dict[str, np.ndarray]:
         return {
-            name: self.system.in_domain_order(self.batch.row(name)[:, 0].copy()) for name in self.rare.others
+            name: self.system.in_domain_order(self.batch.space.row(name)[:, 0].copy())
+            for name in self.rare.others
         }
 
 

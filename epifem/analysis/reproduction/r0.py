@@ -6,17 +6,19 @@ from typing import Any
 
 import numpy as np
 
+from epifem.aliases import Moment
 from epifem.analysis.reproduction.disease_free_problem import DiseaseFreeProblem, known_names
 from epifem.analysis.reproduction.disease_free_state import disease_free_state
 from epifem.analysis.reproduction.linearization import Linearization
 from epifem.analysis.reproduction.next_generation import NextGeneration
 from epifem.analysis.reproduction.periodic_r0 import threshold_divisor
 from epifem.checks import require_number
-from epifem.dates import as_moment
+from epifem.dates import as_moment, model_time
 from epifem.domain.domain import Domain
 from epifem.errors import EpifemError, warn
-from epifem.expressions import evaluate
+from epifem.expressions import evaluate, number
 from epifem.model.model import Model
+from epifem.simulation.binding.problem import Problem, bind_problem
 from epifem.simulation.settings import Settings
 
 _PHASES = 48
@@ -64,16 +66,17 @@ def r0(
         raise EpifemError("Give r0 either a period or a time, not both.")
     length = 1.0 if period is None else require_number(period, "period", above=0)
     settings = Settings(length, seed=0, scheme="second_order", start_date=start_date, tolerance=tolerance)
-    rare = DiseaseFreeProblem(
-        model.replace(noise=()) if isinstance(model, Model) else model, domain, initial, infected, settings
+    problem = bind_problem(
+        model.replace(noise=()) if isinstance(model, Model) else model, domain, initial, settings
     )
+    rare = DiseaseFreeProblem(problem, infected)
     new = known_names(infections, model.flows, "infections", "flow") or _new_infections(rare)
-    for flow in (f for f in rare.problem.transitions if f.name in new and f.source in rare.infected):
+    for flow in (f for f in rare.problem.flows if f.name in new and f.source in rare.infected):
         raise EpifemError(
             f"The flow {flow.name!r} moves those who are infected already, so it is no new infection. "
             "Leave it out of `infections`."
         )
-    _hold_time(rare, period, time)
+    rare = DiseaseFreeProblem(_with_time_held(rare.problem, period, time), infected)
     linear = Linearization(rare, [0.0]) if period is None else _averaged(rare, length)
     state = disease_free_state(linear)
     generation = NextGeneration(linear, state, new)
@@ -84,28 +87,26 @@ def r0(
             f"R0 is 0: a trace of {', '.join(rare.infected)} causes no new infections. If that is not meant, "
             "check `infected`, the rates, and that `initial` has someone to infect."
         )
-    if value > 0 and (period is not None or (rare.problem.kernels.aggregation and domain.dim)):
+    if value > 0 and (period is not None or problem.aggregation):
         if period is None:  # any window will do; this one lets a few generations pass
             slowest = min(np.abs(each).max() for (a, b), each in generation.losses.items() if a == b)
-            rare.problem.settings = replace(settings, t_end=5 / slowest)
-        value, density, state = threshold_divisor(rare, state, new, value)
-        if rare.problem.kernels.aggregation:
+            length = 5 / slowest
+        value, density, state = threshold_divisor(rare, state, new, value, length)
+        if problem.aggregation:
             local = NextGeneration(linear, state, new).local()
     return R0(value, density / (density @ domain.weights), local)
 
 
 def _averaged(rare: DiseaseFreeProblem, period: float) -> Linearization:
     """The midpoint rule, with edges on the times of the schedules so that no short season is missed."""
-    knots = [each.times % (each.period or np.inf) for each in rare.problem.binder.schedules if each.linear]
+    knots = [each.times % (each.period or np.inf) for each in rare.problem.schedules if each.linear]
     edges = np.concatenate([np.linspace(0, period, _PHASES + 1), rare.problem.breaks(), *knots])
     edges = np.unique(edges.clip(0, period))
     return Linearization(rare, list((edges[1:] + edges[:-1]) / 2), list(np.diff(edges) / period))
 
 
 def _new_infections(rare: DiseaseFreeProblem) -> tuple[str, ...]:
-    entering = (
-        f for f in rare.problem.transitions if f.target in rare.infected and f.source not in rare.infected
-    )
+    entering = (f for f in rare.problem.flows if f.target in rare.infected and f.source not in rare.infected)
     found = tuple(flow.name for flow in entering if flow.target in rare.roles.people)
     if not found:
         raise EpifemError(
@@ -115,41 +116,47 @@ def _new_infections(rare: DiseaseFreeProblem) -> tuple[str, ...]:
     return found
 
 
-def _hold_time(rare: DiseaseFreeProblem, period: float | None, time: Any) -> None:
-    inputs, problem = rare.inputs, rare.problem
-    used = frozenset().union(*(expr.names for expr in rare.coefficients()))
-    if problem.binder.chains:
+def _with_time_held(problem: Problem, period: float | None, time: Moment | None) -> Problem:
+    """The problem without what makes R0 undefined: Switching and, if there is no period, time itself."""
+    inputs = problem.inputs
+    used = frozenset().union(*(expr.names for expr in problem.coefficients()))
+
+    def held(names: frozenset[str], moment: float) -> Problem:
+        values = inputs.at(moment)
+        return problem.substituted({name: number(float(values[name])) for name in names})
+
+    if problem.chains:
         warn("R0 is that of the first value of each Switching. For the switching model, use growth_rate.")
-        rare.freeze(used & inputs.random.keys(), 0.0)
-        problem.binder.chains.clear()
-        used -= inputs.random.keys()
+        problem = replace(held(used.intersection(inputs.random), 0.0), chains=())
+        used = used.difference(inputs.random)
     if period is None:
         if time is None and used & inputs.timed:
             warn(
                 "The rates change with time, and R0 is that of t = 0. Give `time`, or `period` if they "
                 "repeat."
             )
-        moment = 0.0 if time is None else problem.binder.time(as_moment(time, "time"))
-        rare.freeze(used & inputs.timed, moment)
+        moment = 0.0 if time is None else model_time(as_moment(time, "time"), problem.settings.start_date)
         if problem.pulses:
             warn(
                 "R0 leaves out the Transfers and Arrivals. Put their effect into `initial`, or give `period` "
                 "if they repeat."
             )
-        problem.pulses = ()
-        return
-    if not _repeats(rare, period):
+        return replace(held(used & inputs.timed, moment), pulses=())
+    if not _repeats(problem, period):
         warn(f"The rates do not repeat after {period:g}. R0 is that of the first period, repeated.")
+    return problem
 
 
-def _repeats(rare: DiseaseFreeProblem, period: float) -> bool:
+def _repeats(problem: Problem, period: float) -> bool:
     """Whether every coefficient, at a sample of places, times and states, is the same a period later."""
-    random, nodes = np.random.default_rng(0), len(rare.problem.domain.weights)
+    random, nodes = np.random.default_rng(0), len(problem.domain.weights)
     times, places = random.uniform(0, period, 64), random.integers(nodes, size=64)
-    sample = {name: values[places, None] for name, values in rare.inputs.nodal.items()}
-    for expr in rare.coefficients():
+    sample = {name: values[places, None] for name, values in problem.inputs.nodal.items()}
+    for expr in problem.coefficients():
         state = {name: random.uniform(0.5, 1) for name in sorted(expr.names)}
-        first, second = (evaluate(expr, state | rare.inputs.at(t) | sample) for t in (times, times + period))
+        first, second = (
+            evaluate(expr, state | problem.inputs.at(t) | sample) for t in (times, times + period)
+        )
         if not np.allclose(first, second, rtol=0, atol=1e-3 * np.nanmax(np.abs(first)), equal_nan=True):
             return False
     return True

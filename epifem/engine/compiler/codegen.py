@@ -7,6 +7,7 @@ arrives in a table. Parameter values therefore never appear in the source, and c
 import keyword
 import re
 from collections import Counter
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import reduce
 from itertools import groupby
@@ -65,7 +66,7 @@ def rows_used(program: Program) -> list[str]:
     return [*(part.value for part in symbols if part.value not in program.lets), *program.stores]
 
 
-def generate(program: Program, rows: dict[str, int], across_nodes: bool) -> Generated:
+def generate(program: Program, rows: Mapping[str, int], across_nodes: bool) -> Generated:
     """`across_nodes` puts neighbouring nodes of one path in a vector, in place of the paths at one node."""
     writer = _Writer(program, rows, across_nodes)
     for _, checks in groupby(enumerate(program.checks), lambda each: each[1].floor is None):
@@ -85,7 +86,7 @@ def _results(program: Program) -> list[Expr]:
 class _Writer:
     """Writes the lines that an expression needs, each once, and only when first needed."""
 
-    def __init__(self, program: Program, rows: dict[str, int], across_nodes: bool) -> None:
+    def __init__(self, program: Program, rows: Mapping[str, int], across_nodes: bool) -> None:
         self.program, self.rows, self.across_nodes = program, rows, across_nodes
         self.ahead = _AHEAD * width(program.dtype)
         self.lines: list[str] = []

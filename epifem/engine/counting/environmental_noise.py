@@ -1,29 +1,23 @@
 """Wiener noise and jumps on whole individuals: worked out as the default scheme does, and then rounded."""
 
-from __future__ import annotations
-
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 
+from epifem.engine.block import Block
 from epifem.engine.compiler.program import Program
 from epifem.engine.counting.changes import add, move
 from epifem.engine.counting.keys import Keys
 from epifem.engine.counting.rounding import counts_of, whole
 from epifem.engine.inputs import SPAN
 from epifem.engine.noise.source import Gaussian, Impulse
-from epifem.engine.schemes.common import convolutions, current_state
+from epifem.engine.schemes.common import coupling_stages, current_state
 from epifem.engine.schemes.ito import directions, strengths
 from epifem.engine.schemes.positive_noise import log_factors, remaining_noise
-from epifem.engine.stages import Local, Stage
+from epifem.engine.stages import Local, Stage, Step
 from epifem.engine.system import System
+from epifem.engine.workspace import Workspace
 from epifem.expressions import ZERO, call, total
-
-if TYPE_CHECKING:
-    from epifem.engine.batch import Batch
-    from epifem.engine.block import Block
-    from epifem.engine.stages import Step
 
 # The variance of a centred normal number once it is rounded at random, against its deviation before.
 _BEFORE = np.append(0, np.linspace(0.15, 4, 400))
@@ -53,15 +47,13 @@ def _stages(system: System, dtype: np.dtype) -> list[Stage]:
     changes = {name: state[name] - before[name] - moved[name] for name in before} | amounts
     names = [name for name in changes if name in targets]
     for name in names:
-        value = program.stores[f"kick.{name}"] = program.let(f"{name}_kick", changes[name])
+        value = program.stores[f"change.{name}"] = program.let(f"{name}_change", changes[name])
         program.require(value, None, f"The noise on {name!r}", "Check its strength, and what it acts on.")
         if gaussians:
             variance = total(strengths(system, t).get(name, ZERO) ** 2 * t.variance for t in gaussians)
             program.stores[f"deviation.{name}"] = call("sqrt", variance * SPAN)
-    stages = [Local(program), _EnvironmentalNoise(names, gaussian=bool(gaussians))]
-    return (
-        [*convolutions(Program(system.inputs, dtype), system, before), *stages] if system.contact else stages
-    )
+    couplings = coupling_stages(Program(system.inputs, dtype), system, before)
+    return [*couplings, Local(program), _EnvironmentalNoise(system, names, gaussian=bool(gaussians))]
 
 
 def _shrinkage(deviation: np.ndarray) -> np.ndarray:
@@ -77,36 +69,36 @@ def _shrinkage(deviation: np.ndarray) -> np.ndarray:
 
 
 class _EnvironmentalNoise(Stage):
-    """Applies the rows `kick.<name>`, for compartments and flows."""
+    """Applies the rows `change.<name>`, for compartments and flows."""
 
-    def __init__(self, names: list[str], *, gaussian: bool) -> None:
-        self.names, self.gaussian = names, gaussian
+    def __init__(self, system: System, names: list[str], *, gaussian: bool) -> None:
+        self.system, self.names, self.gaussian = system, names, gaussian
 
-    def start(self, batch: Batch) -> Step:
-        system = batch.system
+    def start(self, space: Workspace) -> Step:
+        system = self.system
         keys = {
-            name: Keys(batch, f"{'Wiener' if self.gaussian else 'jumps'} on {name}") for name in self.names
+            name: Keys(space, f"{'Wiener' if self.gaussian else 'jumps'} on {name}") for name in self.names
         }
         compartments = [name for name in self.names if name in system.compartments]
-        flows = [flow for flow in system.transitions if flow.name in self.names]
-        positions = system.in_domain_order(np.arange(system.nodes))
+        flows = [flow for flow in system.flows if flow.name in self.names]
+        positions = space.layout.positions
 
         def rounded(name: str) -> np.ndarray:
-            kick = batch.row(f"kick.{name}")
+            change = space.row(f"change.{name}")
             if self.gaussian:
                 # Rounding keeps the total to within one, so it is the total whose variance is at stake.
-                deviations = batch.row(f"deviation.{name}") * system.weights[:, None]
-                kick = kick * _shrinkage(np.cumsum(deviations[positions], axis=0)[-1])
-            return whole(batch, kick[None], keys[name].now())[0]
+                deviations = space.row(f"deviation.{name}") * system.weights[:, None]
+                change = change * _shrinkage(np.cumsum(deviations[positions], axis=0)[-1])
+            return whole(space, change[None], keys[name].now())[0]
 
         def step(block: Block, k: int) -> None:
-            kicks = {name: rounded(name) for name in self.names}
+            changes = {name: rounded(name) for name in self.names}
             # Gains come first and losses last, so that the flows find everyone they were worked out for.
             for name in compartments:
-                add(batch, name, np.maximum(kicks[name], 0))
+                add(space, name, np.maximum(changes[name], 0))
             for flow in flows:
-                move(batch, flow, kicks[flow.name])
+                move(space, flow, changes[flow.name])
             for name in compartments:
-                add(batch, name, np.clip(kicks[name], -counts_of(batch, batch.row(name)), 0))
+                add(space, name, np.clip(changes[name], -counts_of(space, space.row(name)), 0))
 
         return step

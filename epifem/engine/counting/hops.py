@@ -1,63 +1,55 @@
 """The stage in which individuals hop between nodes, each on its own."""
 
-from __future__ import annotations
-
-import hashlib
-import threading
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
+from epifem.engine.block import Block
 from epifem.engine.compiler.jit import jit
 from epifem.engine.counting.conductances import TOLERATED
 from epifem.engine.counting.draws import binomial, following
 from epifem.engine.counting.keys import Keys
 from epifem.engine.counting.walks import Table, Walk
+from epifem.engine.movement.cache import OperatorCache
 from epifem.engine.movement.diffusivity import Diffusivity, LaneGroups
 from epifem.engine.noise.streams import child, children, uniform
-from epifem.engine.stages import Stage
+from epifem.engine.stages import Stage, Step
+from epifem.engine.system import System
+from epifem.engine.workspace import Layout, Workspace
 from epifem.errors import warn
 from epifem.expressions import evaluate
-
-if TYPE_CHECKING:
-    from epifem.engine.batch import Batch
-    from epifem.engine.block import Block
-    from epifem.engine.engine import Engine
-    from epifem.engine.stages import Step
 
 _CACHE_BYTES = 1 << 29
 _SINGLY = 2.0  # where fewer are expected, placing them one by one is quicker than a binomial number
 
 
 class Hop(Stage):
-    def prepare(self, engine: Engine) -> None:
-        system = self.system = engine.system
+    """Diffusion of whole individuals over one step."""
+
+    def __init__(self, system: System) -> None:
         assert system.diffusion is not None
-        self.diffusion, self.lock, self.warned = system.diffusion, threading.Lock(), False
-        self.walks: dict[tuple[bytes, float], Any] = {}
-        self.positions = system.in_domain_order(np.arange(system.nodes))
+        self.system, self.diffusion, self.warned = system, system.diffusion, False
+        self.walks = OperatorCache[Walk](lambda walk: walk.bytes, _CACHE_BYTES)
+
+    def prepare(self, layout: Layout) -> None:
+        system, self.positions = self.system, layout.positions
         self.diffusivities = [Diffusivity(system, name) for name in self.diffusion.diffusivities]
         self.units = {}
         for name, entries in self.diffusion.diffusivities.items():
-            # The usual step is made a whole rung of the walk, unless that would tie one path to another.
+            # The usual step is made a stored power of the walk, unless that would tie one path to another.
             usual = max(float(np.abs(evaluate(entry, system.inputs.at(0.0))).max()) for entry in entries)
-            varied = any(entry.names & system.inputs.swept.keys() for entry in entries)
-            self.units[name] = usual * engine.grid.dt if 0 < usual < np.inf and not varied else 1.0
+            swept = any(entry.names & system.inputs.swept.keys() for entry in entries)
+            self.units[name] = usual * layout.grid.dt if 0 < usual < np.inf and not swept else 1.0
 
     def journey(self, name: str, diffusivity: np.ndarray, length: float) -> list[tuple]:
-        """The legs of one step. Diffusivities that differ only by a factor share one walk."""
+        """The moves of one step. Diffusivities that differ only by a factor share one walk."""
         if not (scale := float(np.abs(diffusivity).max())):
             return []
         fractions, exponents = np.frexp(diffusivity / scale)
         shape = np.ldexp(np.rint(fractions * 2**24), exponents - 24)  # without the rounding of the factor
-        key = (hashlib.sha256(shape.tobytes()).digest(), self.units[name])
-        with self.lock:
-            walk = self.walks[key] = self.walks.pop(key, None) or Walk(
-                self.diffusion, shape, self.system.in_domain_order(self.system.weights), self.units[name]
-            )
-            legs = walk.legs(scale * length, name)
-            while len(self.walks) > 1 and sum(each.bytes for each in self.walks.values()) > _CACHE_BYTES:
-                del self.walks[next(iter(self.walks))]
+        weights, unit = self.system.in_domain_order(self.system.weights), self.units[name]
+        with self.walks.using(shape, unit, lambda: Walk(self.diffusion, shape, weights, unit)) as walk:
+            moves = walk.moves(scale * length, name)
             if walk.error > TOLERATED and not self.warned:
                 self.warned = True
                 warn(
@@ -65,14 +57,14 @@ class Hop(Stage):
                     f"diffusivity's by about {walk.error:.0%}, because of its obtuse cells. Use better "
                     "shaped cells, stretched along the fast direction if the diffusivity has one."
                 )
-        return legs
+        return moves
 
-    def start(self, batch: Batch) -> Step:
+    def start(self, space: Workspace) -> Step:
         hoppers = [
             (
-                batch.row(each.name),
-                Keys(batch, f"hops of {each.name}"),
-                LaneGroups(each, batch.count, self.journey),
+                space.row(each.name),
+                Keys(space, f"hops of {each.name}"),
+                LaneGroups(each, space.count, self.journey),
             )
             for each in self.diffusivities
         ]
@@ -80,10 +72,10 @@ class Hop(Stage):
         def step(block: Block, k: int) -> None:
             for row, keys, groups in hoppers:
                 now = keys.now()
-                for legs, lanes in groups.at(block, k):
-                    for turn, leg in enumerate(legs):
+                for moves, lanes in groups.at(block, k):
+                    for turn, move in enumerate(moves):
                         own = children(now[lanes], np.full(len(lanes), turn))
-                        _hop(row, batch.system.weights, self.positions, lanes, own, *leg)
+                        _hop(row, space.weights, self.positions, lanes, own, *move)
 
         return step
 

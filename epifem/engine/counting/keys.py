@@ -1,25 +1,19 @@
 """The random keys of a batch's paths, for one purpose at one time."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from epifem.engine.noise.streams import children, stream_keys
-
-if TYPE_CHECKING:
-    from epifem.engine.batch import Batch
+from epifem.engine.workspace import Workspace
 
 
 class Keys:
-    """Steps are named by their time, so that scenarios whose interventions differ still share numbers."""
+    """Keys that name a step by its time, so that scenarios whose interventions differ share numbers."""
 
-    def __init__(self, batch: Batch, purpose: str) -> None:
-        self.batch = batch
-        self.paths = stream_keys(batch.engine.seed, f"counting/{purpose}", batch.streams[: batch.count])
-        self.moments = batch.engine.grid.edges.view(np.int64)
+    def __init__(self, space: Workspace, purpose: str) -> None:
+        self.space = space
+        self.paths = stream_keys(space.layout.seed, f"counting/{purpose}", space.streams[: space.count])
+        self.moments = space.layout.grid.edges.view(np.int64)
 
     def now(self) -> np.ndarray:
         """One key for each path. Spare lanes get none."""
-        return children(self.paths, self.moments[self.batch.step].repeat(len(self.paths)))
+        return children(self.paths, self.moments[self.space.step].repeat(len(self.paths)))

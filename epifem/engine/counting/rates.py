@@ -87,7 +87,7 @@ class Rates:
             kind = "per_path" if part.names <= fixed else kind or "rows"
             return found[kind].setdefault(part, symbol(f"{kind}.{len(found[kind])}"))
 
-        rates = [rewrite(flow.rate, hoist) for flow in system.transitions]
+        rates = [rewrite(flow.rate, hoist) for flow in system.flows]
         self.nodal, self.per_path, self.rows, self.timed = (list(each) for each in found.values())
         hoisted = (name for each in found.values() for name in each.values())
         self._reads = {name: f"values[{k}]" for k, name in enumerate(hoisted, 1)}
@@ -106,7 +106,7 @@ class Rates:
 
     def _paces(self, rates: list[Expr]) -> list[Expr]:
         """How fast the rates respond: to each compartment they change, and round each pair of them."""
-        flows, names = self.system.transitions, self.system.compartments
+        flows, names = self.system.flows, self.system.compartments
         paces = []
         for name in names:
             own = [

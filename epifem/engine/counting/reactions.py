@@ -1,11 +1,8 @@
 """The stage in which the flows fire, at every node of every path."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
 import numpy as np
 
+from epifem.engine.block import Block
 from epifem.engine.compiler.jit import jit
 from epifem.engine.counting.events import (
     FINE,
@@ -20,16 +17,11 @@ from epifem.engine.counting.keys import Keys
 from epifem.engine.counting.rates import Rates
 from epifem.engine.counting.slices import Slicer
 from epifem.engine.noise.streams import child
-from epifem.engine.stages import Stage, describe_fault
-from epifem.engine.system import amount_row
+from epifem.engine.stages import Stage, Step, describe_fault
+from epifem.engine.workspace import Layout, Workspace
 from epifem.errors import EpifemError
 from epifem.expressions import evaluate
-
-if TYPE_CHECKING:
-    from epifem.engine.batch import Batch
-    from epifem.engine.block import Block
-    from epifem.engine.engine import Engine
-    from epifem.engine.stages import Step
+from epifem.self.system import System, amount_row
 
 _SMALL = 2000.0  # a well-mixed population up to this size never leaps
 
@@ -37,30 +29,32 @@ _SMALL = 2000.0  # a well-mixed population up to this size never leaps
 class Reactions(Stage):
     """The flows, from the share `begin` of each step to the share `end`."""
 
-    def __init__(self, begin: float, end: float) -> None:
-        self.begin, self.end = begin, end
+    def __init__(self, system: System, begin: float, end: float) -> None:
+        self.system, self.begin, self.end = system, begin, end
 
-    def prepare(self, engine: Engine) -> None:
-        system = engine.system
+    def prepare(self, layout: Layout) -> None:
+        system = self.system
         self.rates = rates = Rates(system)
-        self.slicer = Slicer(rates.timed, engine, self.begin, self.end)
+        self.slicer = Slicer(rates.timed, system.inputs, layout, self.begin, self.end)
         fixed = system.inputs.constants | system.inputs.nodal
         self.nodal = np.column_stack([system.weights, *(evaluate(expr, fixed) for expr in rates.nodal)])
-        self.read = np.array([engine.rows[each.value] for each in rates.rows], np.int64)
-        self.amounts = np.array([engine.rows[amount_row(flow.name)] for flow in system.transitions])
+        self.read = np.array([layout.rows[each.value] for each in rates.rows], np.int64)
+        self.amounts = np.array([layout.rows[amount_row(flow.name)] for flow in system.flows])
         self.order = system.order.astype(np.int64)
         self.small = _SMALL if system.nodes == 1 else -1.0
 
-    def start(self, batch: Batch) -> Step:
-        return _Reacting(self, batch).step
+    def start(self, space: Workspace) -> Step:
+        return _Reacting(self, space).step
 
 
 class _Reacting:
-    def __init__(self, stage: Reactions, batch: Batch) -> None:
-        self.stage, self.batch = stage, batch
+    """The reactions of one batch, with their working memory."""
+
+    def __init__(self, stage: Reactions, space: Workspace) -> None:
+        self.stage, self.space = stage, space
         self.block: Block | None = None
-        self.keys = Keys(batch, f"flows from {stage.begin}")
-        places, flows = [*batch.system.compartments, None], batch.system.transitions
+        self.keys = Keys(space, f"flows from {stage.begin}")
+        places, flows = [*stage.system.compartments, None], stage.system.flows
         self.node = Node(
             *stage.rates.addresses,
             sources=np.array([places.index(flow.source) for flow in flows], np.uint64),
@@ -82,7 +76,7 @@ class _Reacting:
             self.bounds, self.timed = stage.slicer.table(block)
         outcome, node, lane = _fire_everywhere(
             self.fields,
-            self.batch.work,
+            self.space.work,
             self.keys.now(),
             stage.order,
             stage.nodal,
@@ -94,7 +88,7 @@ class _Reacting:
             stage.small,
         )
         if outcome != FINE:
-            raise self.refusal(outcome, self.batch.locate(block.edges[k], node, lane))
+            raise self.refusal(outcome, self.space.locate(block.edges[k], node, lane))
 
     def refusal(self, outcome: int, where: str) -> EpifemError:
         if outcome == TOO_MANY:
@@ -109,7 +103,7 @@ class _Reacting:
             )
         problem = describe_fault(self.node.rates[outcome] / self.node.values[0])
         return EpifemError(
-            f"The rate of the flow {self.batch.system.transitions[outcome].name!r} is {problem} {where}. "
+            f"The rate of the flow {self.stage.system.flows[outcome].name!r} is {problem} {where}. "
             "A rate must be finite, and zero or more, for any whole number of individuals: check its formula "
             "and parameters, and write a flow that can reverse as two flows."
         )

@@ -4,9 +4,7 @@ This is the pivotal method of Deville and Tille. Two fractions meet; one becomes
 what is left over and goes on to the next meeting.
 """
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -14,37 +12,33 @@ from epifem.engine.compiler.jit import jit
 from epifem.engine.counting.draws import following
 from epifem.engine.counting.events import MOST_INDIVIDUALS
 from epifem.engine.noise.streams import uniform
+from epifem.engine.workspace import Workspace
 from epifem.errors import EpifemError
 
-if TYPE_CHECKING:
-    from epifem.engine.batch import Batch
 
-
-def counts_of(batch: Batch, densities: np.ndarray) -> np.ndarray:
+def counts_of(space: Workspace, densities: np.ndarray) -> np.ndarray:
     """The whole numbers that rows of the batch stand for."""
-    return np.rint(densities * batch.system.weights[:, None])
+    return np.rint(densities * space.weights[:, None])
 
 
 def whole(
-    batch: Batch, densities: np.ndarray, keys: np.ndarray, edges: np.ndarray | None = None
+    space: Workspace, densities: np.ndarray, keys: np.ndarray, edges: np.ndarray | None = None
 ) -> np.ndarray:
     """Counts for `densities` (rows, nodes, lanes). Each row's total, and the sum of all, moves by under 1.
 
     Fractions meet along `edges` (2, edges), where given, so that each patch and island keeps its own.
     """
-    system = batch.system
-    counts = np.ascontiguousarray(densities * system.weights[:, None])
+    counts = np.ascontiguousarray(densities * space.weights[:, None])
     if not (np.abs(counts) <= MOST_INDIVIDUALS).all():
         _, node, lane = np.argwhere(~(np.abs(counts) <= MOST_INDIVIDUALS))[0]
         raise EpifemError(
             f"There are over {MOST_INDIVIDUALS:.0e} individuals "
-            f"{batch.locate(batch.engine.grid.edges[batch.step], node, lane)}, more than Demographic noise "
+            f"{space.locate(space.time, node, lane)}, more than Demographic noise "
             "can count. Check the numbers, or leave that noise out."
         )
     # The engine's numbering depends on the size of the ensemble, and the domain's does not.
-    positions = system.in_domain_order(np.arange(system.nodes))
-    _round(counts, keys, positions, np.empty((2, 0), np.int64) if edges is None else edges)
-    counts[..., batch.count :] = counts[..., batch.count - 1, None]
+    _round(counts, keys, space.layout.positions, np.empty((2, 0), np.int64) if edges is None else edges)
+    counts[..., space.count :] = counts[..., space.count - 1, None]
     return counts
 
 

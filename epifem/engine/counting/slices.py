@@ -1,17 +1,13 @@
 """Steps cut into slices so short that the coefficients can be held at their middles."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-from epifem.engine.inputs import TIME
+from epifem.engine.block import Block
+from epifem.engine.inputs import TIME, Inputs
+from epifem.engine.workspace import Layout
 from epifem.expressions import Expr, evaluate
-
-if TYPE_CHECKING:
-    from epifem.engine.block import Block
-    from epifem.engine.engine import Engine
 
 # How much a coefficient may change within a slice, as a share of its mean size over the run.
 _WELL_MIXED, _ON_A_MESH = 0.02, 0.1
@@ -21,13 +17,13 @@ _PROBES = np.sort(np.append(np.arange(1, 8) * 0.6180339887 % 1, [1e-4, 1 - 1e-4]
 
 
 class Slicer:
-    """For `exprs` of time alone, over the shares `begin` to `end` of each step."""
+    """The values of `exprs`, which depend on time alone, over the shares `begin` to `end` of each step."""
 
-    def __init__(self, exprs: list[Expr], engine: Engine, begin: float, end: float) -> None:
-        self.exprs, self.inputs, self.begin, self.share = exprs, engine.system.inputs, begin, end - begin
-        sizes = np.abs(self.at(np.linspace(0, engine.grid.edges[-1], 1009)))
+    def __init__(self, exprs: list[Expr], inputs: Inputs, layout: Layout, begin: float, end: float) -> None:
+        self.exprs, self.inputs, self.begin, self.share = exprs, inputs, begin, end - begin
+        sizes = np.abs(self.at(np.linspace(0, layout.grid.edges[-1], 1009)))
         sizes = np.where(np.isfinite(sizes), sizes, 0).mean(axis=0)
-        self.allowed = sizes * (_WELL_MIXED if engine.system.nodes == 1 else _ON_A_MESH)
+        self.allowed = sizes * (_WELL_MIXED if len(layout.weights) == 1 else _ON_A_MESH)
 
     def at(self, times: np.ndarray) -> np.ndarray:
         values: dict[str, Any] = {name: clock(times) for name, clock in self.inputs.time_functions.items()}

@@ -70,6 +70,15 @@ class ImplicitSystem:
         return self.graph.matrix(coupling) @ np.ones(self.graph.nodes)
 
 
+def canonical(matrix: sparse.spmatrix) -> sparse.csr_matrix:
+    """The matrix by rows, with sorted indices and no entry twice."""
+    matrix = sparse.csr_matrix(matrix)
+    if not matrix.has_canonical_format:
+        matrix = matrix.copy()
+        matrix.sum_duplicates()
+    return matrix
+
+
 def require_solvable(pivots: np.ndarray, dtype: np.dtype) -> None:
     """Refuse a system unless its pivots are positive and their reciprocals fit the number type."""
     if not (pivots > 0).all():

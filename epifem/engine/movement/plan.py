@@ -1,4 +1,4 @@
-"""Choosing, from the mesh and the step alone, how nodes are numbered and how the step is solved."""
+"""Choosing, from the mesh and the step alone, how the implicit step is solved."""
 
 from dataclasses import replace
 from functools import cached_property
@@ -6,47 +6,36 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import DTypeLike
 from scipy import sparse
-from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from epifem.engine.compiler.simd import width
 from epifem.engine.movement.chebyshev import ChebyshevSolver, Relaxation
 from epifem.engine.movement.direct import DirectSolver
 from epifem.engine.movement.dissection import Dissection, dissect
-from epifem.engine.movement.graph import Graph, ImplicitSystem
+from epifem.engine.movement.graph import ImplicitSystem, canonical
 from epifem.engine.movement.operator import STAGE, MovementOperator, Solver
 from epifem.engine.movement.pieces import Pieces
 from epifem.engine.movement.scratch import Scratch
+from epifem.engine.numbering import Numbering
 from epifem.errors import EpifemError
 
-# Solids of up to this many nodes are always factored.
-_SMALL_SOLID = 15_000
-# A larger one is factored if it needs more iterations than this and its factor has few enough entries.
+# Under a banded numbering, a step is factored if it needs more iterations than this and the factor fits.
 _MANY_ITERATIONS = 80
 _MOST_ENTRIES = 100_000_000
 _MOST_ITERATIONS = 5000
 
 
-def plan_movement(stiffness: sparse.spmatrix, points: np.ndarray) -> "MovementPlan":
-    """Analyse a mesh once, for any number of operators. Only the pattern of `stiffness` is used."""
-    iterative = points.shape[1] == 3 and len(points) > _SMALL_SOLID
-    return MovementPlan(stiffness, points, iterative=iterative)
-
-
 class MovementPlan:
-    """`order[k]` is the mesh node at position k of a state. `bytes` is the memory of one operator."""
+    """A mesh analysed once, for any number of operators. `bytes` is the memory of one."""
 
-    def __init__(self, stiffness: sparse.spmatrix, points: np.ndarray, *, iterative: bool) -> None:
-        self._pattern = _canonical(stiffness)
-        self._iterative = iterative
-        graph = Graph.of(self._pattern)
-        self.bytes = 4 * len(graph.neighbours) + 80 * graph.nodes
-        if iterative:
-            self.order = reverse_cuthill_mckee(self._pattern, symmetric_mode=True).astype(np.int64)
-            self._graph, self._points = graph.renumbered(self.order), points[self.order]
-            self.bytes += 12 * len(graph.neighbours)
+    def __init__(self, numbering: Numbering) -> None:
+        self._pattern, self.order = numbering.pattern, numbering.order
+        self._graph, self._points = numbering.graph, numbering.points
+        self._iterative = numbering.dissection is None
+        self.bytes = 4 * len(self._graph.neighbours) + 80 * self._graph.nodes
+        if numbering.dissection is None:
+            self.bytes += 12 * len(self._graph.neighbours)
         else:
-            self._dissection = dissect(graph, points)
-            self.order, self._graph = self._dissection.order, self._dissection.graph
+            self._dissection = numbering.dissection
             self.bytes += 9 * self._dissection.entries
 
     @cached_property
@@ -103,7 +92,7 @@ class MovementPlan:
 
     def _entries(self, matrix: sparse.spmatrix) -> np.ndarray:
         """The values of `matrix` on the planned pattern."""
-        matrix, pattern = _canonical(matrix), self._pattern
+        matrix, pattern = canonical(matrix), self._pattern
         if np.array_equal(matrix.indptr, pattern.indptr) and np.array_equal(matrix.indices, pattern.indices):
             return matrix.data
         rows = np.repeat(np.arange(pattern.shape[0]), np.diff(pattern.indptr))
@@ -147,11 +136,3 @@ class _Renumbered:
         u[self._order] = moved
         if scratch.undershoots.any():  # the marks are in the other numbering
             scratch.undershoots.fill(True)
-
-
-def _canonical(matrix: sparse.spmatrix) -> sparse.csr_matrix:
-    matrix = sparse.csr_matrix(matrix)
-    if not matrix.has_canonical_format:
-        matrix = matrix.copy()
-        matrix.sum_duplicates()
-    return matrix

@@ -30,11 +30,20 @@ class Arrivals:
         self.upcoming = np.zeros(self.baseline.shape)
         self.excess = np.zeros(self.baseline.shape)  # just before the upcoming event
         self.counts = np.full(self.baseline.shape, -1)
+        self.real = np.zeros(
+            self.baseline.shape, bool
+        )  # false where the upcoming event only starts the clock
+
+    def restart(self, time: float, excess: np.ndarray, which: np.ndarray) -> None:
+        """Start the clocks marked in `which` again at `time`, with that much `excess`."""
+        self.upcoming[which], self.excess[which], self.real[which] = time, excess[which], False
 
     def until(self, ends: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         """The lane, clock, time and key of each new event up to each lane's end."""
         parameters = (self.baseline, self.excitation, self.decay)
-        return _until(self.keys, self.names, *parameters, self.upcoming, self.excess, self.counts, ends)
+        return _until(
+            self.keys, self.names, *parameters, self.upcoming, self.excess, self.counts, self.real, ends
+        )
 
 
 @jit
@@ -47,6 +56,7 @@ def _until(
     upcoming: np.ndarray,
     excess: np.ndarray,
     counts: np.ndarray,
+    real: np.ndarray,
     ends: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     lanes, clocks, times, event_keys = [0][:0], [0][:0], [0.0][:0], [np.uint64(0)][:0]  # empty, but typed
@@ -55,13 +65,13 @@ def _until(
             while upcoming[clock, lane] <= ends[lane]:
                 count = counts[clock, lane]
                 key = child(child(keys[lane], names[clock]), count + 1)
-                level = 0.0
-                if count >= 0:  # a clock starts as if from an event at time 0 that excites nothing
+                level = excess[clock, lane]
+                if real[clock, lane]:
                     lanes.append(lane)
                     clocks.append(clock)
                     times.append(upcoming[clock, lane])
                     event_keys.append(key)
-                    level = excess[clock, lane] + excitation[lane]
+                    level += excitation[lane]
                 wait = -math.log(uniform(child(key, 0))) / baseline[clock, lane]
                 if level > 0:
                     left = 1 + decay[lane] * math.log(uniform(child(key, 1))) / level
@@ -69,7 +79,7 @@ def _until(
                         wait = min(wait, -math.log(left) / decay[lane])
                     excess[clock, lane] = level * math.exp(-decay[lane] * wait)
                 upcoming[clock, lane] += wait
-                counts[clock, lane] = count + 1
+                counts[clock, lane], real[clock, lane] = count + 1, True
     return np.array(lanes), np.array(clocks), np.array(times), np.array(event_keys)
 
 

@@ -1,22 +1,17 @@
 """Wiener noise made of a few Brownian motions: one for the whole domain, or one for each eigenfunction."""
 
-from __future__ import annotations
-
 import math
-from typing import TYPE_CHECKING
 
 import numpy as np
 
+from epifem.engine.block import Block
 from epifem.engine.compiler.jit import jit
 from epifem.engine.compiler.simd import VECTOR_BYTES, fma, load, splat, store
 from epifem.engine.inputs import Inputs
 from epifem.engine.noise.source import Draw, Gaussian, Source
 from epifem.engine.noise.streams import child, children, normal
+from epifem.engine.workspace import Workspace
 from epifem.expressions import ONE, Expr, symbol
-
-if TYPE_CHECKING:
-    from epifem.engine.batch import Batch
-    from epifem.engine.block import Block
 
 _TOP = 30  # paths are refined from intervals of about 2^30 units of time
 
@@ -58,8 +53,8 @@ class Brownian(Source):
         inputs.random[self.symbol] = 0.0
         self.terms = (Gaussian(symbol(self.symbol), ONE, sigmas),)
 
-    def start(self, batch: Batch) -> Draw:
-        return _BrownianDraw(self, batch)
+    def start(self, space: Workspace) -> Draw:
+        return _BrownianDraw(self, space)
 
 
 class _BrownianDraw(Draw):
@@ -75,22 +70,22 @@ class Spectral(Source):
         inputs.nodal[f"variance.{label}"] = np.square(modes).sum(axis=1)
         self.terms = (Gaussian(symbol(f"dW.{label}"), symbol(f"variance.{label}"), sigmas),)
 
-    def start(self, batch: Batch) -> Draw:
-        return _SpectralDraw(self, batch)
+    def start(self, space: Workspace) -> Draw:
+        return _SpectralDraw(self, space)
 
 
 class _SpectralDraw(Draw):
-    def __init__(self, source: Spectral, batch: Batch) -> None:
-        super().__init__(source, batch)
+    def __init__(self, source: Spectral, space: Workspace) -> None:
+        super().__init__(source, space)
         self.modes = source.modes
 
     def block(self, block: Block) -> None:
         motions = [brownian_increments(self.keys, block, k) for k in range(self.modes.shape[1])]
-        self.increments = np.stack(motions, axis=1).astype(self.batch.work.dtype)
+        self.increments = np.stack(motions, axis=1).astype(self.space.work.dtype)
 
     def step(self, block: Block, k: int) -> None:
-        if (name := f"dW.{self.label}") in self.batch.engine.rows:
-            _combine(self.modes, self.increments[k], self.batch.row(name))
+        if (name := f"dW.{self.label}") in self.space:
+            _combine(self.modes, self.increments[k], self.space.row(name))
 
 
 @jit

@@ -5,24 +5,20 @@ is that correlation. The lattice depends on `length` alone and reaches past the 
 the same on every mesh and as strong on the coast as inland. Each node's weights are scaled to unit variance.
 """
 
-from __future__ import annotations
-
 import itertools
 import math
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
+from epifem.engine.block import Block
 from epifem.engine.compiler.jit import jit
 from epifem.engine.compiler.lanes import filled, get, item, kernel_view, put, span, widest_lanes
 from epifem.engine.compiler.simd import VECTOR_BYTES, aligned_zeros, fma, prefetch
 from epifem.engine.noise.source import Draw, Gaussian, Source
 from epifem.engine.noise.streams import fill_normals, names_of
+from epifem.engine.workspace import Workspace
 from epifem.expressions import ONE, Expr, symbol
-
-if TYPE_CHECKING:
-    from epifem.engine.batch import Batch
-    from epifem.engine.block import Block
 
 # Six lattice points per axis, 0.8 lengths apart, give the correlation to within 0.005.
 _REACH = 6
@@ -57,26 +53,26 @@ class Correlated(Source):
         self.names = names_of(np.column_stack(np.unravel_index(kept, shape)) + origin)
         self.bytes_per_lane = 8 * len(kept)
 
-    def start(self, batch: Batch) -> Draw:
-        return _CorrelatedDraw(self, batch)
+    def start(self, space: Workspace) -> Draw:
+        return _CorrelatedDraw(self, space)
 
 
 class _CorrelatedDraw(Draw):
-    def __init__(self, source: Correlated, batch: Batch) -> None:
-        super().__init__(source, batch)
+    def __init__(self, source: Correlated, space: Workspace) -> None:
+        super().__init__(source, space)
         self.source = source
-        self.weights = np.ascontiguousarray(source.weights, batch.work.dtype)
-        self.lattice = aligned_zeros((len(source.names), batch.lanes), batch.work.dtype)
+        self.weights = np.ascontiguousarray(source.weights, space.work.dtype)
+        self.lattice = aligned_zeros((len(source.names), space.lanes), space.work.dtype)
         self.ones = np.ones(len(source.names))
 
     def step(self, block: Block, k: int) -> None:
-        if (name := f"dW.{self.label}") in self.batch.engine.rows:
+        if (name := f"dW.{self.label}") in self.space:
             source = self.source
             fill_normals(
                 self.keys, block.regular[k], source.names, self.ones, math.sqrt(block.spans[k]), self.lattice
             )
             lattice, out = (
-                kernel_view(each, widest_lanes(each)) for each in (self.lattice, self.batch.row(name))
+                kernel_view(each, widest_lanes(each)) for each in (self.lattice, self.space.row(name))
             )
             _smooth(lattice, source.starts, source.cell_of, self.weights, out)
 

@@ -1,31 +1,27 @@
 """Jumps: drawn in continuous time, then gathered into the steps that hold them."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
+from epifem.engine.block import Block
 from epifem.engine.inputs import STEP, Inputs
 from epifem.engine.noise.arrivals import Arrivals, integrate_excess
 from epifem.engine.noise.reach import Columns, EachNode, Everywhere
 from epifem.engine.noise.source import Draw, Impulse, Source
 from epifem.engine.noise.streams import uniforms
+from epifem.engine.workspace import Workspace
 from epifem.errors import EpifemError
 from epifem.expressions import ZERO, Expr, evaluate, symbol
-
-if TYPE_CHECKING:
-    from epifem.engine.batch import Batch
-    from epifem.engine.block import Block
 
 _FIRST_MARK = 8  # earlier keys under an event's key give its waiting time and its place
 
 
 @dataclass(frozen=True)
 class Intensity:
-    """Per place. A Poisson baseline may change in time; a Hawkes process has all three, fixed in time."""
+    """The rate of jumps at one place: a baseline that may change in time, or a fixed Hawkes process."""
 
     baseline: Expr
     excitation: Expr | None = None
@@ -33,7 +29,7 @@ class Intensity:
 
 
 class JumpSource(Source):
-    """`sizes` are expressions in the `marks`, which map symbols to quantile functions.
+    """Jumps of some targets. `sizes` are expressions in the `marks`, which map symbols to quantile functions.
 
     `mean_sizes` are their means over the marks, or zero for jumps that are not compensated.
     """
@@ -50,6 +46,7 @@ class JumpSource(Source):
         typical_rate: float,
     ) -> None:
         self.label, self.intensity, self.reach, self.marks = label, intensity, reach, marks
+        self.inputs = inputs
         self.events_per_time = typical_rate * reach.events_per_hit * len(reach.clock_names)
         self.bytes_per_lane = 40 * len(reach.clock_names)
         self.excess = f"excess.{label}"
@@ -79,39 +76,46 @@ class JumpSource(Source):
             for target, size in sizes.items()
         )
 
-    def start(self, batch: Batch) -> Draw:
-        return _JumpDraw(self, batch)
+    def start(self, space: Workspace) -> Draw:
+        return _JumpDraw(self, space)
 
 
 class _JumpDraw(Draw):
-    def __init__(self, source: JumpSource, batch: Batch) -> None:
-        super().__init__(source, batch)
-        self.source, inputs, intensity = source, batch.system.inputs, source.intensity
+    def __init__(self, source: JumpSource, space: Workspace) -> None:
+        super().__init__(source, space)
+        self.source, inputs, intensity = source, source.inputs, source.intensity
         self.rows = {
             name: [
-                (kind, batch.row(f"{kind}.{name}"))
-                for kind in ("sum", "log")
-                if f"{kind}.{name}" in batch.engine.rows
+                (kind, space.row(f"{kind}.{name}")) for kind in ("sum", "log") if f"{kind}.{name}" in space
             ]
             for name in source.sizes
         }
         self.touched: tuple[np.ndarray, np.ndarray] | None = None
-        shape = (len(source.reach.clock_names), batch.lanes)
-        values = inputs.at(0.0, batch.paths)
+        shape = (len(source.reach.clock_names), space.lanes)
+        values = inputs.at(0.0, space.paths)
         # A rate that changes in time runs a clock of rate 1 on the integral of the rate.
         self.warped = not intensity.baseline.names.isdisjoint(inputs.timed)
-        self.elapsed = np.zeros(batch.lanes)
+        self.elapsed = np.zeros(space.lanes)
         baseline = 1.0 if self.warped else evaluate(intensity.baseline, values)
         excitation, decay = (
-            np.broadcast_to(evaluate(each or ZERO, values), (1, batch.lanes))[0]
+            np.broadcast_to(evaluate(each or ZERO, values), (1, space.lanes))[0]
             for each in (intensity.excitation, intensity.decay)
         )
         baseline = np.broadcast_to(baseline * source.reach.events_per_hit, shape)
         self.arrivals = Arrivals(self.keys, source.reach.clock_names, baseline, excitation, decay)
         self.level = np.zeros(shape if intensity.excitation is not None else (0, 0))
 
+    def memory(self) -> np.ndarray | None:
+        """A Hawkes process's intensity above its baseline. Poisson jumps remember nothing."""
+        return self.level.copy() if self.level.size else None
+
+    def remember(self, memory: np.ndarray) -> None:
+        if self.level.size:
+            self.arrivals.restart(self.space.time, memory, memory != self.level)
+            self.level[:] = memory
+
     def block(self, block: Block) -> None:
-        source, drawn = self.source, self.batch.system.inputs.random
+        source, drawn = self.source, self.source.inputs.random
         events = source.reach.place(self.draw_times(block))
         self.bounds = np.searchsorted(events["step"], np.arange(block.shape[0] + 1))
         for k, (name, quantile) in enumerate(source.marks.items()):
@@ -128,9 +132,14 @@ class _JumpDraw(Draw):
             excess = np.empty((block.shape[0], 1, block.shape[1]))
             self.integrate(block.edges, self.bounds, excess)
             block.values[source.excess] = excess[:, 0]
-        elif source.excess in self.batch.engine.rows:
-            for k in range(min(block.shape[0], self.batch.step - block.steps.start)):
+        elif source.excess in self.space:
+            for k in range(min(block.shape[0], self.space.step - block.steps.start)):
                 self.fill_excess(block, k)  # steps before a restored state
+        elif self.level.size:  # no rate reads the excess, but it is the process's memory
+            for k in range(block.shape[0]):
+                self.integrate(
+                    block.edges[k : k + 2], self.bounds[k : k + 2], np.empty((1, *self.level.shape))
+                )
         shown = {"mark": next(iter(source.marks), ""), "size": next(iter(source.sizes))}
         shown |= {name: name for name in ("lane", "time", "node", "centre")}
         hit = ~events["missed"] if "missed" in events else slice(None)
@@ -166,11 +175,11 @@ class _JumpDraw(Draw):
         )
 
     def fill_excess(self, block: Block, k: int) -> None:
-        row = self.batch.row(self.source.excess)
+        row = self.space.row(self.source.excess)
         self.integrate(block.edges[k : k + 2], self.bounds[k : k + 2], row.reshape(1, *row.shape))
 
     def step(self, block: Block, k: int) -> None:
-        if self.source.excess in self.batch.engine.rows:
+        if self.source.excess in self.space:
             self.fill_excess(block, k)
         if self.touched is not None:
             for _, row in (each for rows in self.rows.values() for each in rows):
@@ -193,19 +202,19 @@ class _JumpDraw(Draw):
 
     def size_of(self, size: Expr, block: Block, events: Columns, which: np.ndarray, nodes: Any) -> np.ndarray:
         """The size of each hit, with the state as it is at the start of the step."""
-        lanes, inputs = events["lane"][which], self.batch.system.inputs
+        lanes, inputs = events["lane"][which], self.source.inputs
 
         def gather(name: str) -> np.ndarray:
             if name in self.source.marks:
                 return events[name][which]
             if name in block.values:
                 return np.broadcast_to(block.values[name], block.shape)[events["step"][which], lanes]
-            return inputs.nodal[name][nodes] if name in inputs.nodal else self.batch.row(name)[nodes, lanes]
+            return inputs.nodal[name][nodes] if name in inputs.nodal else self.space.row(name)[nodes, lanes]
 
         sizes = np.broadcast_to(evaluate(size, {name: gather(name) for name in size.names}), len(which))
         for hit in np.flatnonzero(~(np.isfinite(sizes) & (sizes > -1)))[:1]:
             time = events["time"][which[hit]]
-            where = f"at t = {time:g}" if nodes is None else self.batch.locate(time, nodes[hit], lanes[hit])
+            where = f"at t = {time:g}" if nodes is None else self.space.locate(time, nodes[hit], lanes[hit])
             raise EpifemError(
                 f"One of the {self.label} has size {sizes[hit]:.3g} {where}. A size must be finite and "
                 "greater than -1, since the jump multiplies by 1 + size."

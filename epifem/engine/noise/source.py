@@ -1,18 +1,13 @@
 """What a random source gives the schemes (terms, in symbols) and a batch (those symbols' values)."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 
+from epifem.engine.block import Block
 from epifem.engine.noise.streams import stream_keys
+from epifem.engine.workspace import Workspace
 from epifem.expressions import Expr
-
-if TYPE_CHECKING:
-    from epifem.engine.batch import Batch
-    from epifem.engine.block import Block
 
 
 @dataclass(frozen=True)
@@ -35,7 +30,7 @@ class Impulse:
 
 
 class Source:
-    """Shared by all threads. `label` names the source in results and keys its random numbers.
+    """A source of randomness, shared by all threads. `label` names it in results and keys its numbers.
 
     A symbol that is the same at all nodes is entered in `Inputs.random` and filled block by block.
     Any other becomes a row of the batch, filled step by step.
@@ -46,24 +41,31 @@ class Source:
     events_per_time: float = 0.0  # expected, on one path
     bytes_per_lane: int = 0
 
-    def start(self, batch: Batch) -> Draw:
+    def start(self, space: Workspace) -> "Draw":
         raise NotImplementedError
 
 
 class Draw:
     """A source's random numbers for one batch. Blocks arrive in order, from the first."""
 
-    def __init__(self, source: Source, batch: Batch) -> None:
-        self.label, self.batch = source.label, batch
-        self.keys = stream_keys(batch.engine.seed, source.label, batch.streams)
+    def __init__(self, source: Source, space: Workspace) -> None:
+        self.label, self.space = source.label, space
+        self.keys = stream_keys(space.layout.seed, source.label, space.streams)
         self.events: list[dict[str, np.ndarray]] = []  # columns, with at least "lane" and "time"
-        self.recorded_lanes = batch.count
+        self.recorded_lanes = space.count
 
     def block(self, block: Block) -> None:
         """Add this source's symbols to `block.values`."""
 
     def step(self, block: Block, k: int) -> None:
         """Fill this source's rows for the block's k-th step."""
+
+    def memory(self) -> np.ndarray | None:
+        """What the source remembers at the end of the last block, as (1 or nodes, lanes), if anything."""
+        return None
+
+    def remember(self, memory: np.ndarray) -> None:
+        """Go on from `memory`. Lanes in which it is new draw their waiting times again."""
 
     def record(self, **columns: np.ndarray) -> None:
         wanted = columns["lane"] < self.recorded_lanes

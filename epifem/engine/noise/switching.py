@@ -1,24 +1,19 @@
 """A Markov chain for each path, drawn in continuous time and read off at the steps."""
 
-from __future__ import annotations
-
 import math
-from typing import TYPE_CHECKING
 
 import numpy as np
 
+from epifem.engine.block import Block
 from epifem.engine.compiler.jit import jit
 from epifem.engine.inputs import Inputs
 from epifem.engine.noise.source import Draw, Source
 from epifem.engine.noise.streams import child, uniform
-
-if TYPE_CHECKING:
-    from epifem.engine.batch import Batch
-    from epifem.engine.block import Block
+from epifem.engine.workspace import Workspace
 
 
 class Chain(Source):
-    """The index of the present value is the symbol `regime.<label>`. `rates` has a zero diagonal."""
+    """A Markov chain, whose state is the symbol `regime.<label>`. `rates` has a zero diagonal."""
 
     def __init__(self, label: str, inputs: Inputs, rates: np.ndarray, first: int) -> None:
         self.label, self.first = label, first
@@ -27,17 +22,25 @@ class Chain(Source):
         self.events_per_time = float(self.cumulative[:, -1].max())
         inputs.random[self.symbol] = first
 
-    def start(self, batch: Batch) -> Draw:
-        return _ChainDraw(self, batch)
+    def start(self, space: Workspace) -> Draw:
+        return _ChainDraw(self, space)
 
 
 class _ChainDraw(Draw):
-    def __init__(self, source: Chain, batch: Batch) -> None:
-        super().__init__(source, batch)
+    def __init__(self, source: Chain, space: Workspace) -> None:
+        super().__init__(source, space)
         self.source = source
-        self.regimes = np.full(batch.lanes, source.first)
-        self.counts = np.zeros(batch.lanes, np.int64)
-        self.since = np.zeros(batch.lanes)
+        self.regimes = np.full(space.lanes, source.first)
+        self.counts = np.zeros(space.lanes, np.int64)
+        self.since = np.full(space.lanes, space.time)
+
+    def memory(self) -> np.ndarray:
+        return self.regimes[None].astype(float)
+
+    def remember(self, memory: np.ndarray) -> None:
+        new = memory[0] != self.regimes
+        self.regimes[new], self.since[new] = memory[0, new], self.space.time
+        self.counts[new] += 1
 
     def block(self, block: Block) -> None:
         out = np.empty((block.shape[0] + 1, block.shape[1]))

@@ -86,16 +86,6 @@ class Aggregation:
         for c in self.moving:  # a negative value, which only the classical schemes make, stays where it is
             u[c] = state[:, self._involved.index(c)].T + np.minimum(u[c], 0)
 
-    def hop_rates(self, u: np.ndarray) -> np.ndarray:
-        """Rates per head (moving, directed edges, lanes) at which individuals hop, at the densities `u`."""
-        state = self._by_path(u)
-        rates = np.empty((len(self.moving), self.edges.shape[1], len(state)))
-        for lane, (path, potentials) in enumerate(zip(state, self._potentials(state), strict=True)):
-            for members, potential in zip(self._groups, potentials, strict=True):
-                rows = [self.moving.index(self._involved[place]) for place in members]
-                rates[rows, :, lane] = fluxes.hop_rates(self._edges, potential, path[members].sum(axis=0))
-        return rates
-
     def compression_rate(self, u: np.ndarray) -> float:
         """The rate |div grad V| at which the density around a typical individual changes; it guides dt."""
         state, edges, fastest = self._by_path(u[..., :1]), self._edges, 0.0

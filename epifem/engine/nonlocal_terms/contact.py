@@ -1,6 +1,6 @@
 """Transmission at a distance: the values of conv(kernel, density) that rates use."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping
 
 import numpy as np
 
@@ -10,15 +10,23 @@ from epifem.expressions import Expr
 
 
 class ContactConvolution:
-    """Convolves argument `index` with `kernel`, for each of `terms`. It is immutable and shared by threads.
+    """The `Coupling` of the conv() terms, which are given as (kernel, argument) by symbol.
 
     Unless `signed`, a kernel and an argument that are nowhere negative give such a result, and round-off
     is not left to seed infection far away. With `signed` the operator is exactly linear.
     """
 
     def __init__(
-        self, geometry: Geometry, terms: Sequence[tuple[Expr, int]], tolerance: float | None, signed: bool
+        self,
+        geometry: Geometry,
+        named: Mapping[str, tuple[Expr, Expr]],
+        tolerance: float | None,
+        signed: bool,
     ) -> None:
+        self.symbols = tuple(named)
+        self.arguments = tuple(dict.fromkeys(argument for _, argument in named.values()))
+        terms = [(kernel, self.arguments.index(argument)) for kernel, argument in named.values()]
+        self.argument_of = tuple(index for _, index in terms)
         self._distinct = list(dict.fromkeys(terms))
         self._places = [self._distinct.index(term) for term in terms]
         self._signed = signed
@@ -26,7 +34,7 @@ class ContactConvolution:
         self.convolution = Convolution(geometry, outputs, tolerance, denoise=not signed)
         self.bytes = self.convolution.bytes
 
-    def __call__(self, arguments: np.ndarray, out: np.ndarray) -> None:
+    def apply(self, arguments: np.ndarray, out: np.ndarray) -> None:
         """From `arguments` (arguments, nodes, lanes), fill `out` (terms, nodes, lanes)."""
         results = self.convolution(arguments)
         for (expr, index), result in zip(self._distinct, results, strict=True):

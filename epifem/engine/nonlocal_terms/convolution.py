@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 
 import numpy as np
-import psutil
 from scipy import sparse
 
 from epifem.engine.nonlocal_terms.blocks import LANES, add_product, matrix_bytes
@@ -15,6 +14,7 @@ from epifem.engine.nonlocal_terms.planning import DENSE_MESH, choose, pairs_with
 from epifem.engine.nonlocal_terms.quadrature import Quadrature
 from epifem.errors import EpifemError
 from epifem.expressions import Expr
+from epifem.memory import free_memory
 
 Terms = tuple[tuple[Expr, int], ...]
 _ROUND_OFF = 16 * np.finfo(np.float64).eps
@@ -154,7 +154,7 @@ def _norm(values: np.ndarray) -> float:
 
 
 def _require_memory(kernel: Kernel, pairs: float) -> None:
-    needed, free = 24 * pairs, psutil.virtual_memory().available  # twice 12 bytes a pair while it is built
+    needed, free = 24 * pairs, free_memory()  # twice 12 bytes a pair while it is built
     if needed > free:
         raise EpifemError(
             f"The kernel {kernel.expr} needs about {needed / 1e9:.1f} GB on this mesh, and {free / 1e9:.1f} "

@@ -203,23 +203,3 @@ def transport(edges: Edges, potential: np.ndarray, u: np.ndarray, duration: floa
             for i in range(u.shape[1]):
                 u[c, i] = 0.5 * (u[c, i] + second[c, i])
         duration -= step
-
-
-@jit
-def hop_rates(edges: Edges, potential: np.ndarray, u: np.ndarray) -> np.ndarray:
-    """Rates per head along every edge, and then along every edge reversed.
-
-    A slope means nothing among a few individuals, so the edge's density goes from the donor's to that
-    of the deterministic scheme as the donor fills.
-    """
-    ends = edges.ends
-    drive, _ = _drives(edges, potential, np.ones(len(u)))  # a few individuals are always a spike
-    carried, rates = np.empty(len(ends)), np.zeros((2, len(ends)))
-    _edge_densities(edges, drive, u, np.empty((len(u), edges.vectors.shape[1])), carried)
-    for e in range(len(ends)):
-        side = np.uint64(drive[e] < 0)
-        weight = edges.weights[ends[e, side]]
-        heads = u[ends[e, side]] * weight
-        trust = heads / (heads**2 + 100)
-        rates[side, e] = abs(drive[e]) / weight * (1 + trust * (carried[e] * weight - heads))
-    return rates.ravel()

@@ -11,7 +11,7 @@ from epifem.engine.compiler.program import Program
 from epifem.engine.inputs import SPAN, STEP
 from epifem.engine.movement.diffuse import Diffuse
 from epifem.engine.noise.source import Gaussian, Impulse
-from epifem.engine.schemes.common import convolutions, current_state, finish, rates_at
+from epifem.engine.schemes.common import coupling_stages, current_state, finish, rates_at
 from epifem.engine.schemes.ito import along, directions, scale_of, strengths
 from epifem.engine.stages import Aggregate, Stage
 from epifem.engine.system import System
@@ -53,10 +53,10 @@ def _stages(system: System, dtype: np.dtype, *, corrected: bool) -> list[Stage]:
 
     changes = {name: program.let(f"{name}_change", change) for name, change in changes.items()}
     new = {name: state[name] + change for name, change in directions(system, changes).items()}
-    stages = convolutions(Program(system.inputs, dtype), system, state) if system.contact else []
+    stages = coupling_stages(Program(system.inputs, dtype), system, state)
     stages.append(finish(program, new, {name: changes[name] for name in rates}))
     if system.aggregation:
-        stages.append(Aggregate())
+        stages.append(Aggregate(system.aggregation))
     if system.diffusion:
-        stages.append(Diffuse(positive=False))
+        stages.append(Diffuse(system, positive=False))
     return stages

@@ -3,7 +3,8 @@
 import numpy as np
 
 from epifem.engine.compiler.program import Program
-from epifem.engine.stages import Convolve, Local, Stage
+from epifem.engine.coupling import argument_rows
+from epifem.engine.stages import Couple, Local, Stage
 from epifem.engine.system import System, amount_row
 from epifem.expressions import Expr, call, substitute, symbol, total
 
@@ -17,7 +18,7 @@ def current_state(system: System) -> State:
 def rates_at(program: Program, system: System, state: State, *, check_sign: Expr | None) -> dict[str, Expr]:
     """Each flow's rate, checked to be finite and, where `check_sign` holds, not negative."""
     rates = {}
-    for flow in system.transitions:
+    for flow in system.flows:
         rate = rates[flow.name] = program.let(flow.name, substitute(flow.rate, state))
         floor = None
         if check_sign is not None:
@@ -48,10 +49,12 @@ def finish(program: Program, state: State, amounts: dict[str, Expr]) -> Local:
     return Local(program)
 
 
-def convolutions(program: Program, system: System, state: State) -> list[Stage]:
-    """The stages that set the conv() terms to their values at `state`."""
-    assert system.contact is not None
-    for k, argument in enumerate(system.contact.arguments):
-        value = program.stores[f"argument.{k}"] = program.let("argument", substitute(argument, state))
-        program.require(value, None, "What conv() is applied to", "Check its formula.")
-    return [Local(program), Convolve(list(program.stores), list(system.contact.symbols))]
+def coupling_stages(program: Program, system: System, state: State) -> list[Stage]:
+    """The stages that set the couplings' symbols to their values at `state`, which `program` works out."""
+    stages: list[Stage] = []
+    for coupling in system.couplings:
+        for row, argument in zip(argument_rows(coupling), coupling.arguments, strict=True):
+            value = program.stores[row] = program.let("argument", substitute(argument, state))
+            program.require(value, None, "What conv() is applied to", "Check its formula.")
+        stages += [Local(program), Couple(coupling)]
+    return stages

@@ -8,7 +8,7 @@ from epifem.expressions import ZERO, Expr, derivative, symbol, total
 
 def scale_of(system: System, target: str) -> Expr:
     """What noise on `target` is proportional to: the compartment, or the flow's rate."""
-    return next((flow.rate for flow in system.transitions if flow.name == target), symbol(target))
+    return next((flow.rate for flow in system.flows if flow.name == target), symbol(target))
 
 
 def strengths(system: System, term: Gaussian) -> dict[str, Expr]:
@@ -19,7 +19,7 @@ def strengths(system: System, term: Gaussian) -> dict[str, Expr]:
 def directions(system: System, changes: dict[str, Expr]) -> State:
     """What changes to compartments and to flows' amounts add up to, in each compartment."""
     net = {name: changes.get(name, ZERO) for name in system.compartments}
-    for flow in system.transitions:
+    for flow in system.flows:
         if flow.source is not None:
             net[flow.source] -= changes.get(flow.name, ZERO)
         if flow.target is not None:

@@ -23,10 +23,10 @@ def first_order(program: Program, system: System, state: State, length: Expr) ->
     }
     estimates = {}
     for name, value in state.items():
-        inflow = total(wanted[flow.name] for flow in system.transitions if flow.target == name)
-        outflow = total(wanted[flow.name] for flow in system.transitions if flow.source == name)
+        inflow = total(wanted[flow.name] for flow in system.flows if flow.target == name)
+        outflow = total(wanted[flow.name] for flow in system.flows if flow.source == name)
         # Estimated by its value alone, an empty compartment with a constant outflow could never fill.
-        leaving = (flow.rate for flow in system.transitions if flow.source == name)
+        leaving = (flow.rate for flow in system.flows if flow.source == name)
         constant = length * substitute(total(leaving), state | {name: ZERO})
         estimates[name] = value
         if ZERO not in (inflow, constant):
@@ -58,7 +58,7 @@ def _weighted_step(
     stays: State = {}
     shares: Amounts = {}
     for name in state:
-        leaving = [flow.name for flow in system.transitions if flow.source == name]
+        leaving = [flow.name for flow in system.flows if flow.source == name]
         if not leaving:
             stays[name] = ONE
             continue
@@ -70,7 +70,7 @@ def _weighted_step(
 
     supply, lost = dict(state), dict(stays)
     passed: dict[tuple[str, str], Expr] = {}
-    for flow in system.transitions:
+    for flow in system.flows:
         if flow.source is not None and flow.target is not None:
             passed[flow.source, flow.target] = (
                 passed.get((flow.source, flow.target), ZERO) + shares[flow.name]
@@ -82,13 +82,13 @@ def _weighted_step(
     through = _throughputs(program, supply, passed, lost)
 
     amounts = dict(wanted)
-    for flow in system.transitions:
+    for flow in system.flows:
         if flow.source is not None:
             amounts[flow.name] = program.let(f"{flow.name}_amount", shares[flow.name] * through[flow.source])
     new = {}
     for name in state:
         # Subtracting keeps the total best while most stay; the product stays positive when few do.
-        rest = through[name] - total(amounts[flow.name] for flow in system.transitions if flow.source == name)
+        rest = through[name] - total(amounts[flow.name] for flow in system.flows if flow.source == name)
         kept = stays[name] * through[name]
         if final:
             kept = call("where", call("<", 0.5, stays[name]), rest, kept)

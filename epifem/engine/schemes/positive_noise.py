@@ -5,8 +5,9 @@ from epifem.engine.inputs import SPAN
 from epifem.engine.noise.source import Gaussian, Impulse
 from epifem.engine.schemes.common import State
 from epifem.engine.schemes.ito import along, directions, strengths
-from epifem.engine.system import System, Transition
+from epifem.engine.system import System
 from epifem.expressions import ZERO, Expr, call, substitute
+from epifem.expressions.flows import Flow
 
 Amounts = dict[str, Expr]
 
@@ -32,9 +33,9 @@ def remaining_noise(
     Taking them in turn supplies Milstein's cross terms wherever the sources commute.
     """
     state, amounts = dict(state), dict(amounts)
-    flows = {flow.name: flow for flow in system.transitions}
+    flows = {flow.name: flow for flow in system.flows}
 
-    def move(flow: Transition, amount: Expr) -> None:
+    def move(flow: Flow, amount: Expr) -> None:
         amount = program.let(f"{flow.name}_noise", amount)
         amounts[flow.name] = amounts.get(flow.name, ZERO) + amount
         for name, change in ((flow.source, -amount), (flow.target, amount)):

@@ -6,7 +6,7 @@ from epifem.engine.compiler.program import Program
 from epifem.engine.inputs import STEP
 from epifem.engine.movement.diffuse import Diffuse
 from epifem.engine.schemes import patankar
-from epifem.engine.schemes.common import convolutions, current_state, finish
+from epifem.engine.schemes.common import coupling_stages, current_state, finish
 from epifem.engine.schemes.positive_noise import log_factors, remaining_noise
 from epifem.engine.stages import Aggregate, Stage
 from epifem.engine.system import System
@@ -32,9 +32,9 @@ def second_order(system: System, dtype: np.dtype) -> list[Stage]:
 def _movement(system: System, second_order: bool) -> list[Stage]:
     """Aggregation goes on both sides of diffusion, or their balance would be off in proportion to dt."""
     if not system.diffusion:
-        return [Aggregate()] if system.aggregation else []
-    half: list[Stage] = [Aggregate(0.5)] if system.aggregation else []
-    return [*half, Diffuse(second_order=second_order), *half]
+        return [Aggregate(system.aggregation)] if system.aggregation else []
+    half: list[Stage] = [Aggregate(system.aggregation, 0.5)] if system.aggregation else []
+    return [*half, Diffuse(system, second_order=second_order), *half]
 
 
 def _local(system: System, dtype: np.dtype, length: Expr, *, noisy: bool) -> list[Stage]:
@@ -48,16 +48,16 @@ def _local(system: System, dtype: np.dtype, length: Expr, *, noisy: bool) -> lis
     if noisy:
         state, amounts = remaining_noise(program, system, state, amounts)
     state |= {name: state[name] * half for name, half in halves.items()}
-    return [*midpoint_convolutions(system, dtype, length), finish(program, state, amounts)]
+    return [*midpoint_couplings(system, dtype, length), finish(program, state, amounts)]
 
 
-def midpoint_convolutions(system: System, dtype: np.dtype, length: Expr) -> list[Stage]:
-    """Convolutions held at their predicted mid-step values keep the local step second order."""
-    if system.contact is None:
+def midpoint_couplings(system: System, dtype: np.dtype, length: Expr) -> list[Stage]:
+    """Couplings held at their predicted mid-step values keep the local step second order."""
+    if not system.couplings:
         return []
     state = current_state(system)
     predictor = Program(system.inputs, dtype)
     middle, _ = patankar.first_order(predictor, system, state, 0.5 * length)
-    return convolutions(Program(system.inputs, dtype), system, state) + convolutions(
+    return coupling_stages(Program(system.inputs, dtype), system, state) + coupling_stages(
         predictor, system, middle
     )

@@ -15,6 +15,7 @@ from epifem.engine.inputs import TIME, Inputs
 from epifem.engine.noise.switching import Chain
 from epifem.errors import EpifemError, suggest
 from epifem.expressions import ZERO, Expr, call, evaluate, parse, require_known, symbol, total
+from epifem.expressions.names import Scope
 from epifem.expressions.tree import rewrite
 from epifem.model.interventions import Change
 from epifem.model.model import Model
@@ -25,7 +26,7 @@ Pick = Callable[[Any], Any]
 
 
 class Binder:
-    """Every number and array that it meets goes into `inputs`, in the domain's node order.
+    """The reader of a model's values. Numbers and arrays go into `inputs`, in the domain's node order.
 
     `swept` gives some parameters a value for each path. Arguments called `what` name the thing being
     read, for messages: "the parameter 'beta'".
@@ -39,16 +40,9 @@ class Binder:
         self.schedules: list[Schedule] = []
         self.chains: dict[int, Chain] = {}
         self.structural: set[str] = set()  # constants that shape an operator, and so cannot vary by path
-        self._meanings: dict[str, Expr] = {"t": TIME} | {name: symbol(name) for name in model.compartments}
-        self._pending: list[str] = []
-        self._known = {
-            *self._meanings,
-            *model.parameters,
-            *model.definitions,
-            *domain.fields,
-            *coordinate_names(domain),
-            "N",
-        }
+        own = {*swept, *model.parameters, *model.definitions, *model.compartments, "t", "N"}
+        self.meaning = Scope[Expr](own, self._resolve, self._of_domain, domain.fields)
+        self._known = {*own, *domain.fields, *coordinate_names(domain)}
 
     def value(
         self,
@@ -127,19 +121,6 @@ class Binder:
 
         return rewrite(expr, rule)
 
-    def meaning(self, name: str) -> Expr:
-        """What a known name stands for. The model's names hide the domain's."""
-        if self._pending[-1:] == [name] and name in self.domain.fields:
-            return self._of_domain(name)  # population = "2 * population"
-        if name in self._pending:
-            circle = " -> ".join([*self._pending[self._pending.index(name) :], name])
-            raise EpifemError(f"Names are defined in a circle: {circle}. Give one of them a value.")
-        if name not in self._meanings:
-            self._pending.append(name)
-            self._meanings[name] = self._resolve(name)
-            self._pending.pop()
-        return self._meanings[name]
-
     def changed(self, expr: Expr, names: tuple[str, ...], pick: Pick = lambda value: value) -> Expr:
         """`expr` under the model's Changes to any of `names`."""
         for change in self.model.interventions:
@@ -168,6 +149,8 @@ class Binder:
         return model_time(moment, self.start_date)
 
     def _resolve(self, name: str) -> Expr:
+        if name == "t" or name in self.model.compartments:
+            return symbol(name)
         if name in self.inputs.swept:
             return self.changed(symbol(name), (name,))
         if name in self.model.parameters:
@@ -175,9 +158,7 @@ class Binder:
             return self.changed(expr, (name,))
         if name in self.model.definitions:
             return self.formula(self.model.definitions[name], f"the definition of {name!r}")
-        if name == "N":
-            return total(map(symbol, self.model.compartments))
-        return self._of_domain(name)
+        return total(map(symbol, self.model.compartments))  # N
 
     def _of_domain(self, name: str) -> Expr:
         fields = self.domain.fields

@@ -11,7 +11,7 @@ from epifem.errors import EpifemError, suggest, warn
 from epifem.expressions import ZERO, Expr, call, evaluate, substitute, symbol
 from epifem.model.interventions import Arrival, Change, reported_name
 from epifem.simulation.binding.binder import Binder
-from epifem.simulation.binding.kernels import require_no_convolution
+from epifem.simulation.binding.couplings import require_no_convolution
 
 
 def bind_initial(binder: Binder, initial: Mapping[str, Any]) -> tuple[Expr, ...]:

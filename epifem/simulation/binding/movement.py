@@ -6,8 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from epifem.domain.domain import Domain
 from epifem.domain.operators import diffusion_matrix
 from epifem.domain.places import describe_node
+from epifem.engine.movement.plan import MovementPlan
+from epifem.engine.numbering import Numbering
 from epifem.engine.system import Diffusion
 from epifem.errors import EpifemError, warn
 from epifem.expressions import Expr, evaluate
@@ -68,14 +71,13 @@ def bind_residence(binder: Binder) -> np.ndarray | None:
 
 
 def plan_diffusion(
-    binder: Binder, diffusivities: dict[str, tuple[Expr, ...]], residence: np.ndarray | None
+    domain: Domain,
+    numbering: Numbering,
+    diffusivities: Mapping[str, tuple[Expr, ...]],
+    residence: np.ndarray | None,
 ) -> Diffusion:
-    from epifem.engine.movement import plan_movement
-
-    domain = binder.domain
-    plan = plan_movement(domain.stiffness, domain.points)
     assemble = partial(diffusion_matrix, domain, density=residence)
-    return Diffusion(diffusivities, plan, assemble, residence, domain.points)
+    return Diffusion(dict(diffusivities), MovementPlan(numbering), assemble, residence, domain.points)
 
 
 def _is_tensor(value: Any) -> bool:

@@ -5,7 +5,7 @@
 direct sum. An operator's `bytes` estimates its memory.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from numbers import Real
 
 import numpy as np
@@ -16,53 +16,29 @@ from epifem.engine.nonlocal_terms.aggregation import Aggregation
 from epifem.engine.nonlocal_terms.contact import ContactConvolution
 from epifem.engine.nonlocal_terms.geometry import Geometry
 from epifem.errors import EpifemError
-from epifem.expressions import ZERO, Expr
-
-
-class NoAggregation:
-    """Aggregation where nobody can move: on a well-mixed domain, or with kernels that are all zero."""
-
-    bytes = 0
-
-    def __init__(self) -> None:
-        self.moving: list[int] = []
-        self.edges = np.empty((2, 0), np.int64)
-
-    def __call__(self, u: np.ndarray, dt: float) -> None:
-        """Leave `u` as it is."""
-
-    def hop_rates(self, u: np.ndarray) -> np.ndarray:
-        return np.empty((0, 0, u.shape[2]))
-
-    def compression_rate(self, u: np.ndarray) -> float:
-        return 0.0
+from epifem.expressions import Expr
 
 
 def contact_operator(
     domain: Domain,
     order: np.ndarray,
-    kernels: Sequence[Expr],
-    pairs: Sequence[tuple[int, int]],
+    terms: Mapping[str, tuple[Expr, Expr]],
     tolerance: float | None,
     signed: bool = False,
 ) -> ContactConvolution:
-    """`op(arguments, out)` sets out[j] to kernels[pairs[j][0]] convolved with arguments[pairs[j][1]]."""
+    """The coupling for `terms`, each a kernel and what it is convolved with."""
     if domain.dim == 0:
         raise EpifemError(
             "conv() needs distances, and a well-mixed domain has none. Use a mesh, or replace conv(K, I) "
             "by I times the integral of K."
         )
-    terms = [(kernels[kernel], argument) for kernel, argument in pairs]
     return ContactConvolution(_geometry(domain, order, "conv()"), terms, _checked(tolerance), signed)
 
 
 def aggregation_operator(
     domain: Domain, order: np.ndarray, kernels: Mapping[tuple[int, int], Expr], tolerance: float | None
-) -> Aggregation | NoAggregation:
+) -> Aggregation:
     """`op(u, dt)` transports in place. `kernels` is keyed by (moving compartment, felt compartment)."""
-    kernels = {pair: expr for pair, expr in kernels.items() if expr != ZERO}
-    if domain.dim == 0 or not kernels:
-        return NoAggregation()
     stiffness = sparse.csr_array(domain.stiffness)[order][:, order]
     return Aggregation(_geometry(domain, order, "Aggregation"), stiffness, kernels, _checked(tolerance))
 

@@ -1,106 +1,185 @@
 """A model, a domain and a start, checked and then reduced to the engine's `System`."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from epifem.aliases import Values
 from epifem.domain.domain import Domain
 from epifem.domain.places import describe_node
-from epifem.engine.system import System, Transition
+from epifem.engine.coupling import Coupling
+from epifem.engine.inputs import Inputs
+from epifem.engine.noise.switching import Chain
+from epifem.engine.numbering import number_nodes
+from epifem.engine.system import Pulse, System
 from epifem.errors import EpifemError
-from epifem.expressions import evaluate
-from epifem.model.flows import parse_flow
+from epifem.expressions import Expr, evaluate, substitute
+from epifem.expressions.flows import Flow, parse_flow
 from epifem.model.model import Model
 from epifem.model.noise import Demographic
 from epifem.simulation.binding.binder import Binder
+from epifem.simulation.binding.couplings import Term, TermReader, bind_aggregation, build_couplings
 from epifem.simulation.binding.initial import bind_initial, bind_pulses
-from epifem.simulation.binding.kernels import Kernels
 from epifem.simulation.binding.movement import bind_diffusivities, bind_residence, plan_diffusion
-from epifem.simulation.binding.schedule import thresholds
-from epifem.simulation.binding.sources import bind_noise
+from epifem.simulation.binding.schedule import Schedule, thresholds
+from epifem.simulation.binding.sources import BoundNoise, bind_noise
 from epifem.simulation.settings import Settings
 
 
+@dataclass(frozen=True, eq=False)
 class Problem:
-    """Making one is quick and finds bad input; `system` then does the long set-up.
+    """A model bound to a domain, as expressions over `inputs`. Arrays are in the domain's node order.
 
-    `swept` gives some parameters a value for each path. Those in `binder.structural` cannot vary.
+    `bind_problem` makes one quickly, and finds bad input; `system` then does the long set-up.
     """
 
-    def __init__(
-        self,
-        model: Model,
-        domain: Domain,
-        initial: Mapping[str, Any],
-        settings: Settings,
-        swept: Mapping[str, np.ndarray] | None = None,
-    ) -> None:
-        if not isinstance(model, Model) or not isinstance(domain, Domain):
-            raise EpifemError(
-                f"Expected a Model and then a Domain, not a {type(model).__name__} and a "
-                f"{type(domain).__name__}. Wrap a scikit-fem mesh as Domain(mesh)."
-            )
-        self.model, self.domain, self.settings = model, domain, settings
-        self.binder = binder = Binder(model, domain, settings.start_date, swept or {})
-        self.parameters = {name: binder.meaning(name) for name in model.parameters}
-        for name in model.definitions:
-            binder.meaning(name)
-        self.kernels = Kernels(binder)
-        flows = (parse_flow(name, text, model.compartments) for name, text in model.flows.items())
-        self.transitions = tuple(
-            Transition(
-                flow.name,
-                flow.source,
-                flow.target,
-                self.kernels.extract(binder.formula(flow.rate, f"the flow {flow.name!r}")),
-            )
-            for flow in flows
+    model: Model
+    domain: Domain
+    settings: Settings
+    inputs: Inputs
+    parameters: Mapping[str, Expr]
+    flows: tuple[Flow, ...]
+    terms: Mapping[str, Term]  # the nonlocal ones, by their symbols in the rates
+    diffusivities: Mapping[str, tuple[Expr, ...]]
+    residence: np.ndarray | None
+    aggregation: Mapping[tuple[int, int], Expr]
+    noise: tuple[BoundNoise, ...]
+    chains: tuple[Chain, ...]
+    schedules: tuple[Schedule, ...]
+    initial: tuple[Expr, ...]
+    pulses: tuple[Pulse, ...]
+    structural: frozenset[str]  # constants that shape an operator, and so cannot be swept
+
+    def with_settings(self, **changes: Any) -> Problem:
+        return replace(self, settings=replace(self.settings, **changes))
+
+    def with_inputs(self, **added: Mapping[str, Any]) -> Problem:
+        """A copy with more symbols of the given kinds, as in `with_inputs(nodal={"a": values})`."""
+        tables = {kind: {**getattr(self.inputs, kind), **more} for kind, more in added.items()}
+        return replace(self, inputs=replace(self.inputs, **tables))
+
+    def substituted(self, meanings: Mapping[str, Expr]) -> Problem:
+        """A copy with expressions in place of some symbols, in all of `coefficients`."""
+        return replace(
+            self,
+            flows=tuple(replace(flow, rate=substitute(flow.rate, meanings)) for flow in self.flows),
+            terms={
+                name: replace(term, argument=substitute(term.argument, meanings))
+                for name, term in self.terms.items()
+            },
+            diffusivities={
+                name: tuple(substitute(entry, meanings) for entry in entries)
+                for name, entries in self.diffusivities.items()
+            },
         )
-        self.diffusivities = bind_diffusivities(binder)
-        self.residence = bind_residence(binder)
-        self.noise = bind_noise(binder, settings.t_end)
-        for noise in self.noise:
-            noise.exprs = {target: self.kernels.extract(expr) for target, expr in noise.exprs.items()}
-        self.initial = bind_initial(binder, initial)
-        self.pulses = bind_pulses(binder)
+
+    def coefficients(self) -> list[Expr]:
+        """What the flows and the movement are made of."""
+        entries = [entry for each in self.diffusivities.values() for entry in each]
+        return [
+            *(flow.rate for flow in self.flows),
+            *entries,
+            *(term.argument for term in self.terms.values()),
+        ]
+
+    def expressions(self) -> list[Expr]:
+        """All that the equations are made of: the `coefficients`, the parameters and the noise."""
+        noise = [expr for each in self.noise for expr in each.exprs.values()]
+        return [*self.parameters.values(), *self.coefficients(), *noise]
 
     def breaks(self) -> tuple[float, ...]:
         """The times at which a coefficient jumps or an intervention happens."""
-        exprs = [*self.parameters.values(), *(flow.rate for flow in self.transitions)]
-        exprs += [entry for entries in self.diffusivities.values() for entry in entries]
-        exprs += [expr for noise in self.noise for expr in noise.exprs.values()]
-        times = thresholds(exprs, self.binder.inputs) | {pulse.time for pulse in self.pulses}
-        times.update(*(schedule.jumps(self.settings.t_end).tolist() for schedule in self.binder.schedules))
+        times = thresholds(self.expressions(), self.inputs) | {pulse.time for pulse in self.pulses}
+        times.update(*(schedule.jumps(self.settings.t_end).tolist() for schedule in self.schedules))
         return tuple(sorted(time for time in times if 0 < time < self.settings.t_end))
 
     def parameter_maps(self) -> dict[str, np.ndarray]:
         """The parameters that vary in space, at time 0."""
-        inputs = self.binder.inputs
-        spatial = {name: expr for name, expr in self.parameters.items() if not inputs.is_per_path(expr)}
-        return {name: evaluate(expr, inputs.at(0.0))[:, 0].copy() for name, expr in spatial.items()}
+        spatial = {name: expr for name, expr in self.parameters.items() if not self.inputs.is_per_path(expr)}
+        return {name: evaluate(expr, self.inputs.at(0.0))[:, 0].copy() for name, expr in spatial.items()}
+
+    def couplings(self, order: np.ndarray, *, signed: bool = False) -> tuple[Coupling, ...]:
+        return build_couplings(self.terms, self.domain, order, self.settings.tolerance, signed)
 
     def system(self) -> System:
-        binder, domain = self.binder, self.domain
-        diffusion = plan_diffusion(binder, self.diffusivities, self.residence) if self.diffusivities else None
-        order = np.arange(len(domain.weights)) if diffusion is None else np.asarray(diffusion.plan.order)
-        nodal = {name: values[order] for name, values in binder.inputs.nodal.items()}
-        inputs = replace(binder.inputs, nodal=nodal, random=dict(binder.inputs.random))
+        domain, order, diffusion, aggregation = self.domain, np.arange(len(self.domain.weights)), None, None
+        if self.diffusivities:
+            numbering = number_nodes(domain.stiffness, domain.points)
+            order = numbering.order
+            diffusion = plan_diffusion(domain, numbering, self.diffusivities, self.residence)
+        if self.aggregation:
+            from epifem.simulation.binding.nonlocal_terms import aggregation_operator
+
+            aggregation = aggregation_operator(domain, order, self.aggregation, self.settings.tolerance)
+        nodal = {name: values[order] for name, values in self.inputs.nodal.items()}
+        inputs = replace(self.inputs, nodal=nodal, random=dict(self.inputs.random))
         return System(
             compartments=self.model.compartments,
-            transitions=self.transitions,
+            flows=self.flows,
             initial=self.initial,
             inputs=inputs,
             order=order,
             weights=domain.weights[order],
+            regions=len(domain.regions),
+            node_regions=domain.node_regions[order],
             diffusion=diffusion,
-            contact=self.kernels.contact(order, self.settings.tolerance),
-            aggregation=self.kernels.transport(order, self.settings.tolerance),
+            couplings=self.couplings(order),
+            aggregation=aggregation,
             # Chains come first: the other sources may depend on their regimes.
-            noise=(*binder.chains.values(), *(noise.source(inputs, order) for noise in self.noise)),
+            noise=(*self.chains, *(noise.source(inputs, order) for noise in self.noise)),
             demographic=any(isinstance(noise, Demographic) for noise in self.model.noise),
             pulses=self.pulses,
             breaks=self.breaks(),
             place=lambda position: describe_node(domain, int(order[position])),
         )
+
+
+def bind_problem(
+    model: Model,
+    domain: Domain,
+    initial: Values,
+    settings: Settings,
+    swept: Mapping[str, np.ndarray] | None = None,
+) -> Problem:
+    """Check a run's input and bind it. `swept` gives some parameters a value for each path."""
+    if not isinstance(model, Model) or not isinstance(domain, Domain):
+        raise EpifemError(
+            f"Expected a Model and then a Domain, not a {type(model).__name__} and a "
+            f"{type(domain).__name__}. Wrap a scikit-fem mesh as Domain(mesh)."
+        )
+    binder = Binder(model, domain, settings.start_date, swept or {})
+    parameters = {name: binder.meaning(name) for name in model.parameters}
+    for name in model.definitions:
+        binder.meaning(name)
+    reader, aggregation = TermReader(binder), bind_aggregation(binder)
+    flows = tuple(
+        replace(flow, rate=reader.extract(binder.formula(flow.rate, f"the flow {flow.name!r}")))
+        for flow in (parse_flow(name, text, model.compartments) for name, text in model.flows.items())
+    )
+    diffusivities, residence = bind_diffusivities(binder), bind_residence(binder)
+    noise = bind_noise(binder, settings.t_end)
+    for each in noise:
+        each.exprs = {target: reader.extract(expr) for target, expr in each.exprs.items()}
+    start, pulses = bind_initial(binder, initial), bind_pulses(binder)
+    return Problem(
+        model=model,
+        domain=domain,
+        settings=settings,
+        inputs=binder.inputs,
+        parameters=parameters,
+        flows=flows,
+        terms=reader.terms,
+        diffusivities=diffusivities,
+        residence=residence,
+        aggregation=aggregation,
+        noise=tuple(noise),
+        chains=tuple(binder.chains.values()),
+        schedules=tuple(binder.schedules),
+        initial=start,
+        pulses=pulses,
+        structural=frozenset(binder.structural),
+    )

@@ -1,7 +1,7 @@
 """Descriptions of noise, turned into the engine's random sources."""
 
 from collections import Counter
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -20,7 +20,16 @@ from epifem.simulation.binding.marks import Mark, mean_size
 from epifem.simulation.binding.modes import neumann_modes
 
 
-def bind_noise(binder: Binder, t_end: float) -> list["_Wiener | _Jumps"]:
+class BoundNoise(Protocol):
+    """A source of noise, read and checked. `exprs` gives its strength or size on each target."""
+
+    label: str
+    exprs: dict[str, Expr]
+
+    def source(self, inputs: Inputs, order: np.ndarray) -> Source: ...
+
+
+def bind_noise(binder: Binder, t_end: float) -> list[BoundNoise]:
     """Read and check the model's noise. Each item gives its source once the engine's node order is known.
 
     A source's label keys its random numbers. It is made from the targets, not from the place in the list,
@@ -38,6 +47,8 @@ def bind_noise(binder: Binder, t_end: float) -> list["_Wiener | _Jumps"]:
 
 
 class _Wiener:
+    """Wiener noise, bound."""
+
     noun = "Wiener noise"
 
     def __init__(self, noise: Wiener, label: str, binder: Binder, t_end: float) -> None:
@@ -69,6 +80,8 @@ class _Wiener:
 
 
 class _Jumps:
+    """Jumps, bound."""
+
     noun = "jumps"
 
     def __init__(self, noise: Jumps, label: str, binder: Binder, t_end: float) -> None:

@@ -13,8 +13,8 @@ from epifem._version import __version__
 from epifem.errors import EpifemError, warn
 from epifem.simulation.binding.problem import Problem
 from epifem.simulation.distributed import worker
-from epifem.simulation.ensemble import run_ensemble
 from epifem.simulation.progress import Report
+from epifem.simulation.recording.follow import record_paths
 from epifem.simulation.recording.record import FullRecorder, TotalsRecorder
 from epifem.simulation.run import Run
 
@@ -71,7 +71,7 @@ class Cluster:
             ).all():
                 # Paths that a local run left halfway can be completed only one by one.
                 begun = [each for each in recorder.batches() if each.start < recorder.added.max()]
-                run_ensemble(run, recorder, progress, begun)
+                record_paths(run, recorder, progress, begun)
             first = recorder.finished
         if not threads and first < paths:
             warn("The Dask cluster has no workers yet. The run starts when one joins.")

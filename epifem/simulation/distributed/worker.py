@@ -9,8 +9,8 @@ import numpy as np
 
 from epifem._version import __version__
 from epifem.errors import EpifemError, listeners
-from epifem.simulation.ensemble import run_ensemble
-from epifem.simulation.estimate import engine_needs, require_memory
+from epifem.simulation.estimate import engine_needs, require_memory, result_size
+from epifem.simulation.recording.follow import record_paths
 from epifem.simulation.recording.record import FullRecorder, TotalsRecorder
 from epifem.simulation.run import Run
 from epifem.simulation.settings import Settings
@@ -36,9 +36,10 @@ class Job:
         with self._lock:
             if self._run is None:
                 _, pickled, settings, streams, listed = self.recipe
-                problem = pickle.loads(pickled)
-                problem.settings = replace(settings, threads=1)  # each of Dask's threads takes a chunk
-                self._run = Run(problem, streams)
+                # Each of Dask's threads takes a chunk.
+                self._run = Run(
+                    replace(pickle.loads(pickled), settings=replace(settings, threads=1)), streams
+                )
                 self._run.listed_paths = listed
             return self._run
 
@@ -67,15 +68,13 @@ class Chunk:
 
 def run_chunk(job: Job, paths: range, full: bool) -> Chunk:
     run = job.run()
-    rows = len(run.variables) + len(run.system.compartments) * (
-        1 + len(paths[: max(0, run.settings.keep - paths.start)])
-    )
-    frames = 8 * len(run.times) * run.system.nodes * rows * full
+    size = result_size(run.problem, len(run.times), paths)
+    frames = (size.moments + size.fields) * full
     require_memory(engine_needs(run) | {"a worker's frames: raise save_every or lower keep": frames})
     recorder = (FullRecorder if full else TotalsRecorder)(run, paths)
     listeners.append(job.warnings.append)
     try:
-        run_ensemble(run, recorder)
+        record_paths(run, recorder)
     finally:
         listeners.remove(job.warnings.append)
     return Chunk(recorder, list(dict.fromkeys(job.warnings)))

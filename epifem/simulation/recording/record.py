@@ -21,8 +21,7 @@ class TotalsRecorder:
     def __init__(self, run: Run, paths: range | None = None) -> None:
         self.run = run
         self.paths = range(run.settings.paths) if paths is None else paths
-        self.regions = len(run.problem.domain.regions)
-        self.sums = np.zeros((len(self.paths), len(run.times), len(run.variables), self.regions + 1))
+        self.sums = np.zeros((len(self.paths), len(run.times), len(run.variables), run.system.regions + 1))
 
     def batches(self) -> list[range]:
         return self.run.batches(self.paths)
@@ -33,7 +32,7 @@ class TotalsRecorder:
 
 class _TotalsObserver:
     def __init__(self, recorder: TotalsRecorder, batch: Batch, paths: range) -> None:
-        self.batch, self.paths, self.run, self.regions = batch, paths, recorder.run, recorder.regions
+        self.batch, self.paths, self.run = batch, paths, recorder.run
         self.before = paths.start - recorder.paths.start
         self.sums = recorder.sums[self.before : self.before + len(paths)]
 
@@ -45,7 +44,7 @@ class _TotalsObserver:
         pass
 
     def frame(self, index: int) -> None:
-        self.sums[:, index] = reduce.region_sums(self.batch, self.run.node_regions, self.regions)
+        self.sums[:, index] = reduce.region_sums(self.batch.space, self.run.system)
 
     def finish(self) -> None:
         pass
@@ -122,16 +121,16 @@ class FullObserver(_TotalsObserver):
     def __init__(self, recorder: FullRecorder, batch: Batch, paths: range, stop: threading.Event) -> None:
         super().__init__(recorder, batch, paths)
         self.recorder, self.stop = recorder, stop
-        shape = (batch.system.nodes if self.run.infected.any() else 0, batch.lanes)
+        shape = (batch.system.nodes if self.run.infected.any() else 0, batch.space.lanes)
         self.peak, self.arrival = np.zeros(shape), np.full(shape, np.inf)
         self.lowest = 0.0
 
     def frame(self, index: int) -> None:
         super().frame(index)
-        batch, run, recorder = self.batch, self.run, self.recorder
-        if (kept := min(batch.count, recorder.kept - self.before)) > 0:
-            recorder.keep(self.before, index, np.moveaxis(batch.state[:, :, :kept], 2, 0))
-        people = batch.work if run.people.all() else batch.work[np.flatnonzero(run.people)]
+        space, run, recorder = self.batch.space, self.run, self.recorder
+        if (kept := min(space.count, recorder.kept - self.before)) > 0:
+            recorder.keep(self.before, index, np.moveaxis(space.state[:, :, :kept], 2, 0))
+        people = space.work if run.people.all() else space.work[np.flatnonzero(run.people)]
         reduce.track_prevalence(
             people,
             run.infected[run.people],
@@ -141,12 +140,12 @@ class FullObserver(_TotalsObserver):
             self.arrival,
         )
         if not run.engine.scheme.positive:
-            self.lowest = min(self.lowest, float(batch.state.min()))
+            self.lowest = min(self.lowest, float(space.state.min()))
         self.wait_until(lambda: recorder.added[index] >= self.before)
         # After a resume, the moments may hold some of these paths already.
-        held, total = int(recorder.added[index]), self.before + batch.count
+        held, total = int(recorder.added[index]), self.before + space.count
         if held < total:
-            work = np.roll(batch.work, self.before - held, axis=2) if held > self.before else batch.work
+            work = np.roll(space.work, self.before - held, axis=2) if held > self.before else space.work
             with recorder.adding(index, total) as moments:
                 variables = len(run.variables)
                 reduce.add_moments(work, total - held, held, moments[:variables], moments[variables:])
@@ -154,7 +153,7 @@ class FullObserver(_TotalsObserver):
     def finish(self) -> None:
         self.wait_until(lambda: self.recorder.finished == self.before)
         with self.recorder.finishing(self.paths, events_of(self.batch), self.lowest) as outcomes:
-            reduce.add_outcomes(self.peak, self.arrival, self.batch.count, outcomes)
+            reduce.add_outcomes(self.peak, self.arrival, len(self.paths), outcomes)
 
     def wait_until(self, ready: Callable[[], bool]) -> None:
         with self.recorder.changed:
@@ -168,5 +167,5 @@ def events_of(batch: Batch) -> Events:
     found = []
     for draw in (draw for draw in batch.draws if draw.events):
         columns = {name: np.concatenate([chunk[name] for chunk in draw.events]) for name in draw.events[0]}
-        found.append((draw.label, {"path": batch.paths[columns.pop("lane")], **columns}))
+        found.append((draw.label, {"path": batch.space.paths[columns.pop("lane")], **columns}))
     return found

@@ -2,19 +2,20 @@
 
 import numpy as np
 
-from epifem.engine.batch import Batch
 from epifem.engine.compiler.jit import jit
+from epifem.engine.system import System
+from epifem.engine.workspace import Workspace
 
 _TILE = 136  # nodes; not a power of two, or the rows would share their cache sets
 
 
-def region_sums(batch: Batch, node_regions: np.ndarray, regions: int) -> np.ndarray:
+def region_sums(space: Workspace, system: System) -> np.ndarray:
     """(paths, variables, regions + 1): each variable's integral over each region, then over the domain."""
-    sums = np.zeros((len(batch.reported), regions + 1, batch.lanes))
-    _region_sums(batch.work, batch.system.weights, node_regions, sums)
-    if batch.system.demographic:  # a count over a weight, times the weight, is whole only to rounding
+    sums = np.zeros((len(space.reported), system.regions + 1, space.lanes))
+    _region_sums(space.work, system.weights, system.node_regions, sums)
+    if system.demographic:  # a count over a weight, times the weight, is whole only to rounding
         np.rint(sums, out=sums)
-    return sums.transpose(2, 0, 1)[: batch.count]
+    return sums.transpose(2, 0, 1)[: space.count]
 
 
 @jit

@@ -19,8 +19,8 @@ from epifem.simulation.recording.record import Events, FullRecorder
 from epifem.simulation.run import Run
 
 
-def assemble(run: Run, recorder: FullRecorder) -> Result:
-    """This uses up the recorder, whose arrays become the Result's."""
+def to_result(run: Run, recorder: FullRecorder) -> Result:
+    """The run's result. It takes over the recorder's arrays."""
     system, domain = run.system, run.problem.domain
     if recorder.lowest < 0:
         warn(

@@ -8,7 +8,7 @@ import numpy as np
 
 from epifem.domain.domain import Domain
 from epifem.model.model import Model
-from epifem.simulation.binding.problem import Problem
+from epifem.simulation.binding.problem import bind_problem
 from epifem.simulation.prepare import prepare
 from epifem.simulation.progress import reporting
 from epifem.simulation.recording.record import TotalsRecorder
@@ -34,7 +34,7 @@ def run_totals(
     client: Any = None,
     progress: bool | Callable[[float], None] | None = None,
 ) -> Totals:
-    problem = Problem(model, domain, initial, settings, swept)
+    problem = bind_problem(model, domain, initial, settings, swept)
     run, execute = prepare(problem, client, stored=True, streams=list(streams))
     run.listed_paths = 0
     recorder = TotalsRecorder(run)

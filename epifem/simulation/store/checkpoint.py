@@ -212,25 +212,25 @@ class _StoredObserver(FullObserver):
                 saved = dict(file)
         except DAMAGE:
             return super().begin()  # a snapshot only saves time: its paths can run again from the start
-        lanes = np.minimum(np.arange(batch.lanes), batch.count - 1)
+        lanes = batch.space.filled
         for name, array in self._arrays().items():
             array[:] = np.moveaxis(recorder.from_file(saved[name])[lanes], 0, -1)
-        batch.step, self.lowest = int(saved["edge"]), float(saved["lowest"])
+        batch.space.step, self.lowest = int(saved["edge"]), float(saved["lowest"])
         batch.current_block()  # draws the events so far again
         return int(saved["index"])
 
     def between_steps(self, index: int, stopping: bool) -> None:
         recorder, batch, start = self.recorder, self.batch, time.monotonic()
-        if batch.step and recorder.sound and (stopping or start - self.saved_at >= recorder.interval):
+        if batch.space.step and recorder.sound and (stopping or start - self.saved_at >= recorder.interval):
             arrays = {
-                name: recorder.to_file(np.moveaxis(array[..., : batch.count], -1, 0))
+                name: recorder.to_file(np.moveaxis(array[..., : batch.space.count], -1, 0))
                 for name, array in self._arrays().items()
             }
-            recorder.snapshot(self.paths, edge=batch.step, index=index, lowest=self.lowest, **arrays)
+            recorder.snapshot(self.paths, edge=batch.space.step, index=index, lowest=self.lowest, **arrays)
             if not stopping:
                 recorder.commit(when_due=True, spent=time.monotonic() - start)
             self.saved_at = time.monotonic()
 
     def _arrays(self) -> dict[str, np.ndarray]:
         """Here the paths are the last axis, and in the file the first."""
-        return {"values": self.batch.reported, "peak": self.peak, "arrival": self.arrival}
+        return {"values": self.batch.space.reported, "peak": self.peak, "arrival": self.arrival}

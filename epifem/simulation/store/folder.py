@@ -6,12 +6,10 @@ import re
 import shutil
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
-from dataclasses import replace
 from pathlib import Path
 from typing import Any, Self
 
 import filelock
-import numpy as np
 
 from epifem._version import __version__
 from epifem.errors import EpifemError, warn
@@ -20,7 +18,8 @@ from epifem.results.export.netcdf import CHECKPOINT, FILE_NAME, read_run, write_
 from epifem.results.export.outputs import OUTPUTS
 from epifem.results.result import Result, load
 from epifem.simulation.binding.problem import Problem
-from epifem.simulation.recording.to_result import assemble
+from epifem.simulation.estimate import result_size
+from epifem.simulation.recording.to_result import to_result
 from epifem.simulation.run import Run
 from epifem.simulation.store.arrays import durable, sync_folder
 from epifem.simulation.store.checkpoint import DAMAGE, STATE, StoredRecorder
@@ -85,14 +84,14 @@ class Folder:
     def __exit__(self, *error: Any) -> None:
         self._exits.close()
 
-    def admit(self, problem: Problem, initial: Mapping[str, Any], *, any_seed: bool) -> None:
+    def admit(self, problem: Problem, initial: Mapping[str, Any], *, any_seed: bool) -> Problem:
         """Refuse a problem that may not run here. One that resumes gets the stored run's seed and steps."""
         self.header = {"format": FORMAT_VERSION, "version": __version__, "asked": identity(problem, initial)}
         self.occupied = self.file.exists() or (self.checkpoint / _HEADER).exists()
         if self.force or not self.occupied:
             if self.resume:
                 warn(f"There is no run to resume in {self.path}, so this one starts from the beginning.")
-            return
+            return problem
         if not self.resume:
             if self.file.exists():
                 raise EpifemError(f"{self.path} already holds a result. To replace it, {_START_AGAIN}.")
@@ -116,7 +115,7 @@ class Folder:
                 f"This run was started by epifem {self.header['version']} and goes on with {__version__}, "
                 "so it may differ from an unbroken run of either."
             )
-        problem.settings = replace(problem.settings, seed=seed, **self.header["chosen"])
+        return problem.with_settings(seed=seed, **self.header["chosen"])
 
     def _stored_header(self) -> dict[str, Any]:
         text = read_run(self.file) if self.file.exists() else (self.checkpoint / _HEADER).read_bytes()
@@ -142,7 +141,7 @@ class Folder:
                 recorder = StoredRecorder(run, self.checkpoint)
             try:
                 yield recorder
-                write_result(assemble(run, recorder), self.file, json.dumps(self.header))
+                write_result(to_result(run, recorder), self.file, json.dumps(self.header))
             except BaseException as error:
                 if isinstance(error, EpifemError) and not (recorder.finished or self._has_state()):
                     self._remove_checkpoint()  # a model that fails at once leaves nothing to be forced away
@@ -165,15 +164,9 @@ class Folder:
 
     def _start(self, run: Run) -> None:
         self._remove_checkpoint()
-        settings, system = run.settings, run.system
-        frames, compartments = len(run.times) * system.nodes, len(system.compartments)
-        moments = 8 * frames * (len(run.variables) + compartments)
-        fields = np.dtype(settings.dtype).itemsize * frames * settings.keep * compartments
-        totals = (
-            8 * settings.paths * len(run.times) * len(run.variables) * (len(run.problem.domain.regions) + 1)
-        )
+        settings = run.settings
         replaced = self.file.stat().st_size if self.file.exists() else 0
-        require_space(self.path, 2 * (moments + fields + totals) - replaced)
+        require_space(self.path, 2 * sum(result_size(run.problem, len(run.times))) - replaced)
         if self.file.exists():
             # Exports of the old result must not pass for those of the new one.
             frames_of = (self.path / "frames").glob("result_*.vtu")

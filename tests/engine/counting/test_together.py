@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import epifem as ef
-from epifem.simulation.binding.problem import Problem
+from epifem.simulation.binding.problem import bind_problem
 from epifem.simulation.recording.totals import run_totals
 from epifem.simulation.run import Run
 from epifem.simulation.settings import Settings
@@ -74,15 +74,15 @@ def test_a_path_is_the_same_alone(count, sir):
     assert alone.fields.equals(among.fields)
 
 
-def test_the_reported_rows_and_the_edge_are_the_whole_state(everything):
-    run = Run(Problem(everything, LINE, START, Settings(paths=3, **SETTINGS)))
+def test_the_reported_rows_and_the_step_are_the_whole_state(everything):
+    run = Run(bind_problem(everything, LINE, START, Settings(paths=3, **SETTINGS)))
     first, resumed = run.batch(range(3)), run.batch(range(3))
     first.begin()
     first.advance(4)
-    resumed.reported[:], resumed.step = first.reported, first.step
+    resumed.space.reported[:], resumed.space.step = first.space.reported, first.space.step
     for batch in (first, resumed):
         batch.advance(run.grid.steps)
-    assert np.array_equal(first.reported, resumed.reported)
+    assert np.array_equal(first.space.reported, resumed.space.reported)
 
 
 @pytest.mark.slow

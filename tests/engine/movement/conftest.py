@@ -9,7 +9,8 @@ from scipy.sparse.linalg import splu
 from scipy.spatial import Delaunay
 from skfem.helpers import dot, grad
 
-from epifem.engine.movement import MovementPlan
+from epifem.engine.movement.plan import MovementPlan
+from epifem.engine.numbering import banded, dissected
 
 
 @dataclass
@@ -24,7 +25,7 @@ class Problem:
         self.nodes, dim = self.points.shape
         self.weights = skfem.LinearForm(lambda v, _: v).assemble(self.basis)
         self.stiffness = self.matrix(np.ones(self.basis.nelems))
-        self.plan = MovementPlan(self.stiffness, self.points, iterative=self.iterative)
+        self.plan = MovementPlan((banded if self.iterative else dissected)(self.stiffness, self.points))
         self.natural_dt = self.nodes ** (-2 / dim)  # spreads by about one edge
 
     def matrix(self, by_cell):

@@ -7,7 +7,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 
-from epifem.engine.movement import MovementPlan
+from epifem.engine.movement.plan import MovementPlan
+from epifem.engine.numbering import banded, dissected
 
 
 @pytest.mark.parametrize("second_order", [False, True])
@@ -80,7 +81,7 @@ def test_random_graphs(seed, nodes, iterative):
         matrix[np.ix_(cell, cell)] += np.outer(gradient - gradient.mean(), gradient - gradient.mean())
     weights, dt = rng.uniform(0.1, 1, nodes), 10 ** rng.uniform(-3, 2)
     pattern = sparse.csr_matrix(matrix)
-    plan = MovementPlan(pattern, rng.random((nodes, 2)), iterative=iterative)
+    plan = MovementPlan((banded if iterative else dissected)(pattern, rng.random((nodes, 2))))
     u = rng.random((nodes, 8)) * (rng.random((nodes, 8)) < 0.3)
     expected = np.linalg.solve(np.diag(weights) + dt * matrix, weights[:, None] * u)
     raw, repaired = u[plan.order], u[plan.order]

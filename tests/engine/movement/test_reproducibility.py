@@ -7,7 +7,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from epifem.engine.compiler.simd import flush_subnormals, width
-from epifem.engine.movement import MovementPlan
+from epifem.engine.movement.plan import MovementPlan
+from epifem.engine.numbering import dissected
 
 
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
@@ -40,7 +41,7 @@ def test_any_number_of_threads(make_problem, monkeypatch, lanes, thresholds):
     monkeypatch.setattr("epifem.engine.movement.dissection._PART_NODES", thresholds)
     monkeypatch.setattr("epifem.engine.movement.direct._WORTH_SHARING", 0)
     problem = make_problem(2, 31)
-    monkeypatch.setattr(problem, "plan", MovementPlan(problem.stiffness, problem.points, iterative=False))
+    monkeypatch.setattr(problem, "plan", MovementPlan(dissected(problem.stiffness, problem.points)))
     u = np.random.default_rng(0).random((problem.nodes, lanes))
     with flush_subnormals():
         one, two, three = (problem.step(u, 0.01, threads=threads) for threads in (1, 2, 3))

@@ -18,7 +18,7 @@ def steps(monkeypatch):
     taken, advance = [], Batch.advance
 
     def counted(batch, edge):
-        taken.append((edge - batch.step) * batch.count)
+        taken.append((edge - batch.space.step) * batch.space.count)
         advance(batch, edge)
 
     def start():

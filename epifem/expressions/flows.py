@@ -5,12 +5,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from epifem.errors import EpifemError, suggest
-from epifem.expressions import Expr, parse
+from epifem.expressions.parse import parse
+from epifem.expressions.tree import Expr
 
 
 @dataclass(frozen=True)
 class Flow:
-    """`rate` is the amount per unit of time and of measure, not per head. Births have no source."""
+    """A flow between compartments. `rate` is per unit of time and of measure. Births have no source."""
 
     name: str
     source: str | None
