@@ -153,7 +153,7 @@ class _Pilot:
         jacobians = np.moveaxis(self.at(slopes, times, states), 0, -1).reshape(-1, len(names), len(names))
         ends = zip(system.flows, self.rates, strict=True)
         per_head = [derivative(rate, end) for flow, rate in ends for end in (flow.source, flow.target) if end]
-        # Proportional noise is exact, but large kicks within a step blur its order with the flows.
+        # Proportional noise is exact, but large increments within a step blur its order with the flows.
         terms = [term for source in system.noise for term in source.terms if isinstance(term, Gaussian)]
         per_head += [
             sigma * sigma * term.variance / 8

@@ -18,10 +18,10 @@ from epifem.engine.counting.rates import Rates
 from epifem.engine.counting.slices import Slicer
 from epifem.engine.noise.streams import child
 from epifem.engine.stages import Stage, Step, describe_fault
+from epifem.engine.system import System, amount_row
 from epifem.engine.workspace import Layout, Workspace
 from epifem.errors import EpifemError
 from epifem.expressions import evaluate
-from epifem.self.system import System, amount_row
 
 _SMALL = 2000.0  # a well-mixed population up to this size never leaps
 
