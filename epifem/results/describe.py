@@ -69,7 +69,12 @@ def as_text(result: Result) -> str:
     rows = summary_rows(result)
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     lines = ["   ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
-    return "\n  ".join([f"Result: {headline(result)}", *lines, *cautions(result)])
+    lines += cautions(result)
+    if notes := result.settings.get("notes"):
+        lines.append(
+            f"The run gave {plural(len(notes), 'note')} on its limits, kept in `notes` and the report."
+        )
+    return "\n  ".join([f"Result: {headline(result)}", *lines])
 
 
 def summary_html(result: Result) -> str:
@@ -78,7 +83,8 @@ def summary_html(result: Result) -> str:
         tag = "td" if label else "th"
         cells = "".join(f"<{tag}>{escape(value)}</{tag}>" for value in values)
         rows.append(f'<tr><th style="text-align:left">{escape(label)}</th>{cells}</tr>')
-    return f"<table>{''.join(rows)}</table>" + "".join(f"<p>{escape(line)}</p>" for line in cautions(result))
+    lines = [*cautions(result), *result.settings.get("notes", ())]
+    return f"<table>{''.join(rows)}</table>" + "".join(f"<p>{escape(line)}</p>" for line in lines)
 
 
 def as_html(result: Result) -> str:

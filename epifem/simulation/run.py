@@ -47,6 +47,7 @@ class Run:
         self.people = np.isin(system.compartments, roles(problem.model).people)
         self.events_per_path = settings.t_end * sum(source.events_per_time for source in system.noise)
         self.listed_paths = min(settings.paths, int(MOST_EVENTS / max(self.events_per_path, 1e-9)))
+        self.notes: list[str] = []  # on its limits, to be kept with the result
 
     def note_limits(self) -> None:
         if self.problem.settings.dt is not None:

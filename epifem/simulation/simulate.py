@@ -10,6 +10,7 @@ from epifem.domain.domain import Domain
 from epifem.errors import EpifemError
 from epifem.model.model import Model
 from epifem.simulation.binding.problem import bind_problem
+from epifem.simulation.notes import note_before
 from epifem.simulation.prepare import prepare
 from epifem.simulation.progress import reporting
 from epifem.simulation.recording.record import FullRecorder
@@ -71,12 +72,12 @@ def simulate(
             problem = folder.admit(problem, initial, any_seed=seed is None)
             if not folder.finished:
                 run, execute = prepare(problem, client, stored=True)
-                run.note_limits()
+                note_before(run)
                 with folder.recording(run) as stored, reporting(progress) as report:
                     execute(stored, report)
             return folder.result()
     run, execute = prepare(problem, client, stored=False)
-    run.note_limits()
+    note_before(run)
     recorder = FullRecorder(run)
     with reporting(progress) as report:
         execute(recorder, report)

@@ -47,7 +47,11 @@ def write_report(result: Result, path: PathLike, title: str) -> Path:
         frames=json.dumps(frames).replace("<", "\\u003c"),
         model=escape(str(result.model)),
         settings=escape(
-            ", ".join(f"{key} {value}" for key, value in result.settings.items() if value is not None)
+            ", ".join(
+                f"{key} {value}"
+                for key, value in result.settings.items()
+                if value is not None and key != "notes"
+            )
         ),
     )
     with replacing_file(path) as draft:

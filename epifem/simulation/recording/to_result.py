@@ -15,6 +15,7 @@ from epifem.domain.places import to_places
 from epifem.errors import warn
 from epifem.model.roles import roles
 from epifem.results.result import Result
+from epifem.simulation.notes import note_after
 from epifem.simulation.recording.record import Events, FullRecorder
 from epifem.simulation.run import Run
 
@@ -41,7 +42,7 @@ def to_result(run: Run, recorder: FullRecorder) -> Result:
     paths, count = np.arange(run.settings.paths), len(system.compartments)
     regions = np.array(domain.regions, object)
     settings = {name: value for name, value in asdict(run.settings).items() if name != "threads"}
-    return Result(
+    result = Result(
         domain=domain,
         model=run.problem.model,
         settings=settings | {"version": __version__},
@@ -59,6 +60,8 @@ def to_result(run: Run, recorder: FullRecorder) -> Result:
         parameters=_nodal(run.problem.parameter_maps()),
         events=events_table(recorder.events, domain),
     )
+    note_after(run, result)
+    return result
 
 
 def _nodal(arrays: dict[str, np.ndarray]) -> xr.Dataset:

@@ -1,0 +1,38 @@
+"""Notes on the limits of a run's model or mesh. Each gives the size of the effect, and the remedy.
+
+A check is a generator of sentences, in a file of its own, and is listed here. What it says is issued as a
+warning and kept in `Result.notes`. It must cost little beside the run, and stay silent on a sound one.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from typing import TYPE_CHECKING
+
+from epifem.errors import warn
+
+if TYPE_CHECKING:
+    from epifem.results.result import Result
+    from epifem.simulation.run import Run
+
+# Those that need no result are said before the first step.
+BEFORE: tuple[Callable[[Run], Iterable[str]], ...] = ()
+AFTER: tuple[Callable[[Run, Result], Iterable[str]], ...] = ()
+
+
+def note_before(run: Run) -> None:
+    run.note_limits()
+    _say(run, (text for check in BEFORE for text in check(run)))
+
+
+def note_after(run: Run, result: Result) -> None:
+    """Check the result, and give it all of the run's notes."""
+    _say(run, (text for check in AFTER for text in check(run, result)))
+    if run.notes:
+        result.settings["notes"] = list(run.notes)
+
+
+def _say(run: Run, texts: Iterable[str]) -> None:
+    for text in texts:
+        run.notes.append(text)
+        warn(text)
