@@ -31,7 +31,7 @@ def draw(domain, results, day):
     population = domain.fields["population"]
     for (title, result), row in zip(results.items(), ("ab", "de"), strict=True):
         state = result.mean.sel(time=day)
-        maps = {
+        maps: dict[str, tuple] = {
             "infected per km²": (state.I, {"cmap": "magma_r", "vmin": 0, "vmax": 25}),
             "people / usual population": (
                 (state.S + state.I + state.R) / population,

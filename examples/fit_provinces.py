@@ -127,7 +127,7 @@ def main():
     )
 
     codes = pd.read_csv(arguments.folder / "province_population.csv")["codice_provincia"].tolist()
-    everywhere = dataclasses.replace(known, key=None, where={known.key: codes}, repeats="sum")
+    everywhere = dataclasses.replace(known, key=None, where={"codice_provincia": codes}, repeats="sum")
     mixed_model = MODEL.replace(diffusion={}, residence=None, interventions=MODEL.interventions[:2])
     mixed = fit(mixed_model, ef.Domain.well_mixed(), {"S": people, "E": 1000}, everywhere, BOUNDS, starts=4)
     print(f"Well mixed: {mixed}\n")

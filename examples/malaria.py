@@ -1,6 +1,7 @@
 """Seasonal malaria after Kouame and N'Zi: the limit cycle, and counting processes that approach it."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -26,7 +27,7 @@ COLOURS = {2_000: "#56b4e9", 50_000: "#0072b2", ABIDJAN: "#d55e00"}
 def per_head(K: int, months: int, paths: int = 1, noise: str | None = "demographic") -> xr.Dataset:
     model = ef.models.malaria(K=K, noise=noise)
     start = {name: round(share * K) for name, share in START.items()}
-    options = {"t_end": months, "dt": 0.002, "save_every": 0.1, "paths": paths, "seed": 1}
+    options: dict[str, Any] = {"t_end": months, "dt": 0.002, "save_every": 0.1, "paths": paths, "seed": 1}
     return ef.simulate(model, ef.Domain.well_mixed(), start, **options).totals / K
 
 

@@ -25,7 +25,7 @@ LABELS = {
 }
 # The two parameters that vary, with their ranges, and those that differ from the paper's tables.
 DEATHS = {"mu_h": (1e-6, 1e-4), "mu_r": (1e-6, 1e-4)}, {"delta_h": (2e-4, 2e-3), "delta_r": (2e-4, 2e-3)}
-CONTROLS = [
+CONTROLS: list[tuple[dict, dict]] = [
     ({"eta1": (0, 5e-4), "delta_h": (2e-4, 2e-3)}, {}),
     ({"eta1": (0, 5e-4), "p": (0, 1)}, {"delta_h": 1e-3}),
     ({"baseline": (0, 2.5e-4), "p": (0, 1)}, {"eta1": 2.5e-4}),
@@ -54,7 +54,7 @@ def paths(result: ef.Result, names: dict[str, str], log: bool) -> Figure:
 def heat_maps(panels: list[tuple[ef.Model, dict, dict, str]]) -> Figure:
     figure, axes = plt.subplots(2, 2, figsize=(10, 7.4), layout="constrained")
     for ax, (model, ranges, fixed, title) in zip(axes.flat, panels, strict=True):
-        x, y = np.meshgrid(*(np.linspace(*each, 120) for each in ranges.values()))
+        x, y = np.meshgrid(*(np.linspace(low, high, 120) for low, high in ranges.values()))
         r0 = ef.models.mpox_r0(model, **dict(zip(ranges, (x, y), strict=True)), **fixed)
         image = ax.contourf(x, y, r0, levels=14, cmap="viridis")
         if r0.min() < 1 < r0.max():

@@ -1,6 +1,7 @@
 """The SI model of Nguyen, Nguyen and Yin on (0, 1): extinction and permanence under Q-Wiener noise."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -44,7 +45,7 @@ def threshold(points: int, paths: int) -> Figure:
     alphas, growth, level, theory = np.linspace(0.36, 0.64, points), [], [], []
     for alpha in alphas:
         model = ef.models.spde_si(alpha=alpha)
-        options = {"t_end": 1000, "dt": 0.1, "save_every": 10, "paths": paths, "seed": 1}
+        options: dict[str, Any] = {"t_end": 1000, "dt": 0.1, "save_every": 10, "paths": paths, "seed": 1}
         rare = ef.simulate(model, domain, {"S": 1.5, "I": 1e-120}, **options).totals.I.values
         growth.append(np.log(rare[:, -1] / rare[:, 0]).mean() / 1000)
         level.append(ef.simulate(model, domain, START, **options).totals.I.values[:, 50:].mean())

@@ -65,7 +65,7 @@ class Wiener:
     """
 
     on: Names
-    sigma: Value | Sequence[Value]
+    sigma: Value | Sequence[object]
     length: float | None = None
     spectrum: Sequence[float] | np.ndarray | None = None
     name: str | None = None
@@ -166,7 +166,7 @@ class Jumps:
 
     on: Names
     rate: Value | Hawkes
-    size: Value | Distribution | Sequence[Value | Distribution]
+    size: Value | Distribution | Sequence[object]
     radius: float | None = None
     compensated: bool = True
     mark: Distribution | None = None

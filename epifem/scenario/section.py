@@ -14,7 +14,7 @@ class Section(pydantic.BaseModel):
     model_config = pydantic.ConfigDict(extra="forbid", strict=True, frozen=True)
 
     def given(self) -> dict[str, Any]:
-        """The keys that the file has, with their values. The rest take the defaults of the Python functions."""
+        """The values of the keys that the file has. The rest take the defaults of the Python functions."""
         return self.model_dump(exclude_unset=True)
 
 

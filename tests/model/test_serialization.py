@@ -46,7 +46,7 @@ def test_a_model_with_every_feature_comes_back_equal():
 
 
 def test_every_public_description_is_in_the_vocabulary():
-    public = {name for name, home in ef._HOMES.items() if home.startswith("model.")}
+    public = {name for name, home in ef._HOMES.items() if home.startswith(("model.", "data.spatial"))}
     assert public == set(description_types())
 
 

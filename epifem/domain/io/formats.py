@@ -123,7 +123,7 @@ def _plain_obj(text: str) -> str:
 
 
 def _through_meshio(path: Path, content: bytes) -> RawMesh:
-    """The mesh as its format's own reader in meshio reads it: `meshio.read` ends the process on a bad file."""
+    """The mesh from its format's own reader in meshio: `meshio.read` ends the process on a bad file."""
     import meshio
 
     known = meshio.extension_to_filetypes
