@@ -40,6 +40,12 @@ class Projection(Protocol):
     def to_wkt(self) -> str: ...
 
 
+class Client(Protocol):
+    """A `dask.distributed.Client`, which need not be installed."""
+
+    def submit(self, *args: Any, **kwargs: Any) -> Any: ...
+
+
 # Values by name. A checker reads a dict of mixed values as one of objects, so the entries are left open.
 Values: TypeAlias = Mapping[str, Any]
 # A number, formula, nodal array, function of the coordinates, dict by region, or data in space or time.
@@ -58,4 +64,4 @@ Place: TypeAlias = float | Sequence[float] | np.ndarray
 # A coordinate reference system: an EPSG code, or text such as "EPSG:4326".
 CRS: TypeAlias = int | str | Projection
 # Whether to show a bar, or a function that is called with the fraction done.
-Progress: TypeAlias = bool | Callable[[float], object]
+Progress: TypeAlias = bool | Callable[[float], None]

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
+from epifem.aliases import Client, Date, Moment, Progress, Values
 from epifem.domain.domain import Domain
 from epifem.errors import EpifemError
 from epifem.model.model import Model
@@ -17,15 +17,17 @@ from epifem.simulation.recording.record import FullRecorder
 from epifem.simulation.settings import Settings
 
 if TYPE_CHECKING:
+    from numpy.typing import DTypeLike
+
     from epifem.results.result import Result
 
 
 def simulate(
     model: Model,
     domain: Domain,
-    initial: Mapping[str, Any],
+    initial: Values,
     *,
-    t_end: Any,
+    t_end: Moment,
     dt: float | None = None,
     save_every: float | None = None,
     paths: int = 1,
@@ -33,31 +35,77 @@ def simulate(
     keep: int = 1,
     scheme: str = "default",
     threads: int | None = None,
-    dtype: Any = "float64",
-    start_date: Any = None,
+    dtype: DTypeLike = "float64",
+    start_date: Date | None = None,
     threshold: float = 0.01,
     tolerance: float | None = None,
     store: str | os.PathLike[str] | None = None,
     resume: bool = False,
     force: bool = False,
-    client: Any = None,
-    progress: bool | Callable[[float], None] | None = None,
+    client: Client | None = None,
+    progress: Progress | None = None,
 ) -> Result:
-    """Simulate `paths` epidemics from the densities in `initial`; compartments left out start at zero.
+    """Simulate an ensemble of epidemics.
 
-    t_end: the last time, or with `start_date` a date. One unit of time is then a day.
-    dt: the step. It is chosen from the rates if not given, and shortened where needed to divide `save_every`.
-    save_every: the time between saved frames; by default there are some fifty.
-    seed: drawn and recorded if not given. Path k depends on the seed and on k, not on `paths` or `threads`.
-    keep: how many paths' whole fields to keep.
-    scheme: "default", "second_order", "euler_maruyama" or "milstein".
-    dtype: "float32" is about twice as fast. Totals are summed in float64 either way.
-    threshold: the share infected at which the epidemic counts as having arrived at a place, for the maps.
-    tolerance: the relative accuracy asked of fast convolutions; 0 asks for the direct sum.
-    store: a folder that frames stream to, and that ends up holding result.nc. `resume` continues the run in
-        it, and `force` replaces it.
-    client: a dask.distributed client, to spread the paths over its workers.
-    progress: whether to show a bar (by default, on a terminal), or a function of the fraction done.
+    Parameters
+    ----------
+    model
+        The model.
+    domain
+        The place where it runs.
+    initial
+        compartment -> its density at the start (individuals per km2 on a map), as any value. Compartments
+        left out start at zero.
+    t_end
+        The last model time or, with `start_date`, a date.
+    dt
+        The step, in the model's unit of time. By default it is chosen from the rates. It is shortened where
+        needed to divide `save_every`.
+    save_every
+        The model time between saved frames; by default there are some fifty.
+    paths
+        The number of epidemics.
+    seed
+        The seed of the random numbers; drawn and recorded if not given. Path k depends on the seed and on k,
+        not on `paths` or `threads`.
+    keep
+        How many paths' whole fields to keep.
+    scheme
+        The time-stepping method: "default", "second_order", "euler_maruyama" or "milstein".
+    threads
+        The number of threads; by default one per core. It does not change the result.
+    dtype
+        "float64", or "float32", which is about twice as fast. Totals are summed in float64 either way.
+    start_date
+        The date at time 0. One unit of time is then a day, and times may be dates.
+    threshold
+        The share infected, between 0 and 1, at which the epidemic has arrived at a place, for the maps.
+    tolerance
+        The relative accuracy asked of fast convolutions; 0 asks for the direct sum.
+    store
+        A folder that frames stream to, and that ends up holding result.nc.
+    resume
+        Whether to continue the run in `store`.
+    force
+        Whether to replace the run in `store`.
+    client
+        A dask.distributed client, to spread the paths over its workers.
+    progress
+        Whether to show a bar (by default, on a terminal), or a function of the fraction done.
+
+    Returns
+    -------
+    Result
+        The totals, fields and maps, with the settings that repeat the run.
+
+    Examples
+    --------
+    >>> import epifem as ef
+    >>> domain = ef.Domain.well_mixed()
+    >>> start = {"S": 990, "I": 10}
+    >>> result = ef.simulate(ef.models.sir(), domain, start, t_end=200)
+    >>> round(float(result.summary().loc["attack_rate", "mean"]), 2)
+    0.93
     """
     settings = Settings(
         t_end, dt, save_every, paths, seed, keep, scheme, threads, dtype, start_date, threshold, tolerance

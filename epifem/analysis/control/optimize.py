@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy.optimize import minimize
 
+from epifem.aliases import Client, Date, Moment, Names, Progress, Values
 from epifem.analysis.bounds import Bounds, Unknown, gathered, neighbours, read_unknowns
 from epifem.analysis.control.costs import Cost
 from epifem.analysis.parameter_batch import ParameterBatch, without_counting
@@ -29,12 +30,27 @@ _FRESH_PATHS = 4  # times those of the search
 
 @dataclass(frozen=True, eq=False)
 class Control:
-    """What `optimize` found.
+    """The control that costs least, as `optimize` returns it.
 
-    schedule: a table of each control's value, by region, from `start` (also as a `date`) until `end`.
-    costs: the mean and its interval (lower, upper) for the "optimum", the model as given ("baseline") and
-        their difference ("saving"), all on random numbers that the search did not see.
-    model: with the schedule in place, ready for `simulate`.
+    Attributes
+    ----------
+    schedule : pandas.DataFrame
+        Each control's value, by region, from `start` (also as a `date`) until `end`.
+    costs : pandas.DataFrame
+        The mean and its interval (lower, upper) for the "optimum", the model as given ("baseline") and their
+        difference ("saving"), all on random numbers that the search did not see.
+    model : Model
+        With the schedule in place, ready for `simulate`.
+    dt, seed
+        The settings that repeat the search.
+
+    Examples
+    --------
+    >>> import epifem as ef
+    >>> domain, start = ef.Domain.well_mixed(), {"S": 990, "I": 10}
+    >>> cost = "infection + 1000 * (0.3 - beta)**2"
+    >>> best = ef.optimize(ef.models.sir(), domain, start, {"beta": (0.1, 0.3)}, cost, t_end=40, times=2)
+    >>> result = ef.simulate(best.model, domain, start, t_end=40)
     """
 
     schedule: pd.DataFrame
@@ -52,33 +68,85 @@ class Control:
 def optimize(
     model: Model,
     domain: Domain,
-    initial: Mapping[str, Any],
+    initial: Values,
     parameters: Mapping[str, Sequence[float]],
     cost: str,
     *,
-    t_end: Any,
+    t_end: Moment,
     final_cost: str | None = None,
-    times: int | Sequence[Any] = 8,
-    by_region: Sequence[str] | bool = False,
+    times: int | Sequence[Moment] | np.ndarray = 8,
+    by_region: Names | bool = False,
     level: float = 0.95,
     dt: float | None = None,
     paths: int = 32,
     seed: int | None = None,
     scheme: str = "default",
     threads: int | None = None,
-    start_date: Any = None,
+    start_date: Date | None = None,
     tolerance: float | None = None,
-    client: Any = None,
-    progress: bool | Callable[[float], None] | None = None,
+    client: Client | None = None,
+    progress: Progress | None = None,
 ) -> Control:
-    """Minimise the expected integral of `cost` over the domain and the run, plus `final_cost`.
+    """The bounded, piecewise constant control with the least expected cost.
 
-    parameters: the controls, as name -> (lower, upper). A name is a parameter, "diffusion" or "diffusion.I".
-    cost: a density per unit of time, in the model's names; a flow's name stands for its rate.
-    final_cost: a formula in the compartments' totals at `t_end`.
-    times: the number of equal pieces, or the times or dates at which the controls may change.
-    by_region: the controls that take a value in each region.
-    paths: under noise, how many the search averages.
+    That is the integral of `cost` over the domain and the run, plus `final_cost`.
+
+    Parameters
+    ----------
+    model
+        The model.
+    domain
+        The place where it runs.
+    initial
+        compartment -> its density at the start (individuals per km2 on a map), as any value. Compartments
+        left out start at zero.
+    parameters
+        The controls, as name -> (lower, upper) in their own units. A name is a parameter, "diffusion" or
+        "diffusion.I".
+    cost
+        A density per unit of time, in the model's names; a flow's name stands for its rate.
+    t_end
+        The last model time or, with `start_date`, a date.
+    final_cost
+        A formula in the compartments' totals at `t_end`.
+    times
+        The number of equal pieces, or the model times or dates at which the controls may change.
+    by_region
+        The controls that take a value in each region, or True for all.
+    level
+        The confidence level of the costs' intervals, between 0 and 1.
+    dt
+        The step, in the model's unit of time. By default it is chosen from the rates.
+    paths
+        Under noise, how many paths the search averages.
+    seed
+        The seed of the random numbers; drawn and recorded if not given.
+    scheme
+        The time-stepping method: "default", "second_order", "euler_maruyama" or "milstein".
+    threads
+        The number of threads; by default one per core. It does not change the result.
+    start_date
+        The date at time 0. One unit of time is then a day, and times may be dates.
+    tolerance
+        The relative accuracy asked of fast convolutions; 0 asks for the direct sum.
+    client
+        A dask.distributed client, to spread the paths over its workers.
+    progress
+        Whether to show a bar (by default, on a terminal), or a function of the fraction done.
+
+    Returns
+    -------
+    Control
+        The schedule, its cost beside that of the model as given, and the controlled model.
+
+    Examples
+    --------
+    >>> import epifem as ef
+    >>> domain, start = ef.Domain.well_mixed(), {"S": 990, "I": 10}
+    >>> cost = "infection + 1000 * (0.3 - beta)**2"
+    >>> best = ef.optimize(ef.models.sir(), domain, start, {"beta": (0.1, 0.3)}, cost, t_end=40, times=2)
+    >>> bool(best.costs.loc["saving", "mean"] > 0)
+    True
     """
     require_level(level)
     settings = Settings(

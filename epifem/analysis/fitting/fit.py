@@ -10,6 +10,7 @@ import pandas as pd
 from scipy.optimize import least_squares
 from scipy.stats import qmc
 
+from epifem.aliases import Client, Date, Names, Progress, Values
 from epifem.analysis.bounds import Bounds, Unknown, gathered, neighbours, read_unknowns
 from epifem.analysis.fitting.fitted import Fit
 from epifem.analysis.fitting.likelihoods import NAMES, Likelihood
@@ -36,12 +37,12 @@ _MOST_RUNS = 200
 def fit(
     model: Model,
     domain: Domain,
-    initial: Mapping[str, Any],
+    initial: Values,
     cases: Cases,
     parameters: Mapping[str, Sequence[float]],
     *,
-    by_region: Sequence[str] | bool = False,
-    flows: Sequence[str] | str | None = None,
+    by_region: Names | bool = False,
+    flows: Names | None = None,
     reporting: float = 1.0,
     likelihood: str = "poisson",
     level: float = 0.95,
@@ -51,21 +52,73 @@ def fit(
     seed: int | None = None,
     scheme: str = "default",
     threads: int | None = None,
-    start_date: Any = None,
+    start_date: Date | None = None,
     tolerance: float | None = None,
-    client: Any = None,
-    progress: bool | Callable[[float], None] | None = None,
+    client: Client | None = None,
+    progress: Progress | None = None,
 ) -> Fit:
-    """The values within their bounds that make `cases` most likely.
+    """The values within their bounds that make reported cases most likely.
 
-    parameters: name -> (lower, upper). A name is a parameter, "diffusion", "diffusion.I", "initial.I" (the
-        total of I at the start) or "reporting" (the share of the flows that is reported).
-    by_region: the names that take a value in each region.
-    flows: those whose amounts are counted as cases; by default the new infections.
-    reporting: the share that is reported, if it is known and not fitted.
-    likelihood: "least_squares", "poisson" or "negative_binomial".
-    starts: how many searches to make: from the model's own values, then from the best of a scatter.
-    paths: under noise, the mean of this many paths is fitted.
+    Parameters
+    ----------
+    model
+        The model.
+    domain
+        The place where it runs.
+    initial
+        compartment -> its density at the start (individuals per km2 on a map), as any value. Compartments
+        left out start at zero.
+    cases
+        The counts to fit.
+    parameters
+        name -> (lower, upper), in its own unit. A name is a parameter, "diffusion", "diffusion.I",
+        "initial.I" (the total of I at the start) or "reporting" (the share of the flows that is reported).
+    by_region
+        The names that take a value in each region, or True for all.
+    flows
+        The flows whose amounts are counted as cases; by default the new infections.
+    reporting
+        The share that is reported, if it is known and not fitted.
+    likelihood
+        "least_squares", "poisson" or "negative_binomial".
+    level
+        The confidence level of the intervals, between 0 and 1.
+    starts
+        How many searches to make: from the model's own values, then from the best of a scatter.
+    dt
+        The step, in the model's unit of time. By default it is chosen from the rates.
+    paths
+        Under noise, the mean of this many paths is fitted.
+    seed
+        The seed of the random numbers; drawn and recorded if not given.
+    scheme
+        The time-stepping method: "default", "second_order", "euler_maruyama" or "milstein".
+    threads
+        The number of threads; by default one per core. It does not change the result.
+    start_date
+        The date at time 0. One unit of time is then a day, and times may be dates.
+    tolerance
+        The relative accuracy asked of fast convolutions; 0 asks for the direct sum.
+    client
+        A dask.distributed client, to spread the paths over its workers.
+    progress
+        Whether to show a bar (by default, on a terminal), or a function of the fraction done.
+
+    Returns
+    -------
+    Fit
+        The estimates with their intervals, and the fitted model.
+
+    Examples
+    --------
+    >>> import epifem as ef
+    >>> import pandas as pd
+    >>> counts = pd.DataFrame({"day": [1, 2, 3, 4, 5, 6], "new": [3, 4, 5, 6, 7, 8]})
+    >>> cases = ef.Cases(counts, "day", "new", "incidence")
+    >>> domain, start = ef.Domain.well_mixed(), {"S": 990, "I": 10}
+    >>> fitted = ef.fit(ef.models.sir(), domain, start, cases, {"beta": (0.1, 1)})
+    >>> round(fitted.values["beta"], 1)
+    0.3
     """
     require_level(level)
     if likelihood not in NAMES:

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from epifem.aliases import Moment
 from epifem.analysis.fitting.likelihoods import Likelihood
 from epifem.data.cases import Cases, read_cases
 from epifem.dates import as_moment, dates, model_time
@@ -22,14 +23,33 @@ if TYPE_CHECKING:
 
 
 class Fit:
-    """The outcome of `fit`.
+    """Estimates from reported cases, as `fit` returns them.
 
-    parameters: a table of each unknown's estimate, with the lower and upper ends of its interval.
-    values: the estimates by name, as a dict by region where they were fitted so.
-    model, initial: with the estimates in place, ready for `simulate`.
-    table: each interval's region, since, time, date, and observed and expected count.
-    log_likelihood, aic: to compare fits of the same counts under the same likelihood.
-    size: the negative binomial's k, in variance = mean + mean^2 / k. Otherwise infinite.
+    Attributes
+    ----------
+    parameters : pandas.DataFrame
+        Each unknown's estimate, with the lower and upper ends of its interval.
+    values : dict
+        The estimates by name, as a dict by region where they were fitted so.
+    model, initial
+        With the estimates in place, ready for `simulate`.
+    table : pandas.DataFrame
+        Each interval's region, since, time, date, and observed and expected count.
+    log_likelihood, aic : float
+        To compare fits of the same counts under the same likelihood.
+    size : float
+        The negative binomial's k, in variance = mean + mean^2 / k. Otherwise infinite.
+
+    Examples
+    --------
+    >>> import epifem as ef
+    >>> import pandas as pd
+    >>> counts = pd.DataFrame({"day": [1, 2, 3, 4, 5, 6], "new": [3, 4, 5, 6, 7, 8]})
+    >>> cases = ef.Cases(counts, "day", "new", "incidence")
+    >>> domain, start = ef.Domain.well_mixed(), {"S": 990, "I": 10}
+    >>> fitted = ef.fit(ef.models.sir(), domain, start, cases, {"beta": (0.1, 1)})
+    >>> fitted.model.parameters["beta"] == fitted.values["beta"]
+    True
     """
 
     def __init__(
@@ -53,8 +73,31 @@ class Fit:
         self._domain, self._start_date = domain, settings.start_date
         self.table = self._labelled(intervals)
 
-    def predict(self, until: Any) -> pd.DataFrame:
-        """A table like `table`: from the end of the fit to a time or date, or for other `Cases`."""
+    def predict(self, until: Moment | Cases) -> pd.DataFrame:
+        """The counts that the fitted model expects beyond the fit.
+
+        Parameters
+        ----------
+        until
+            A model time or date, up to which to go on from the end of the fit; or other `Cases`, whose
+            intervals to predict.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A table like `table`, in reported cases per interval.
+
+        Examples
+        --------
+        >>> import epifem as ef
+        >>> import pandas as pd
+        >>> counts = pd.DataFrame({"day": [1, 2, 3, 4, 5, 6], "new": [3, 4, 5, 6, 7, 8]})
+        >>> cases = ef.Cases(counts, "day", "new", "incidence")
+        >>> domain, start = ef.Domain.well_mixed(), {"S": 990, "I": 10}
+        >>> fitted = ef.fit(ef.models.sir(), domain, start, cases, {"beta": (0.1, 1)})
+        >>> fitted.predict(8)["time"].tolist()
+        [7.0, 8.0]
+        """
         if isinstance(until, Cases):
             intervals = read_cases(until, self._domain, self._start_date)
         else:
@@ -70,7 +113,30 @@ class Fit:
         return self._labelled(intervals.assign(expected=self._expect(intervals)))
 
     def plot(self, path: PathLike | None = None, *, prediction: pd.DataFrame | None = None) -> Figure:
-        """The counts and the fitted curve in each region, followed by a table from `predict` if given."""
+        """The counts and the fitted curve in each region.
+
+        Parameters
+        ----------
+        path
+            A file to write the picture to, such as a .png or .pdf.
+        prediction
+            A table from `predict`, to draw after the fit.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The picture.
+
+        Examples
+        --------
+        >>> import epifem as ef
+        >>> import pandas as pd
+        >>> counts = pd.DataFrame({"day": [1, 2, 3, 4, 5, 6], "new": [3, 4, 5, 6, 7, 8]})
+        >>> cases = ef.Cases(counts, "day", "new", "incidence")
+        >>> domain, start = ef.Domain.well_mixed(), {"S": 990, "I": 10}
+        >>> fitted = ef.fit(ef.models.sir(), domain, start, cases, {"beta": (0.1, 1)})
+        >>> figure = fitted.plot("fit.png", prediction=fitted.predict(10))
+        """
         from epifem.results.plots.fitted import fit_panels
         from epifem.results.plots.style import save
 

@@ -1,12 +1,11 @@
 """The almost-sure growth exponent of a rare infection, under the model's noise."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
+from epifem.aliases import Date, Moment, Names, Progress, Values
 from epifem.analysis.reproduction.disease_free_problem import DiseaseFreeProblem
 from epifem.analysis.reproduction.disease_free_state import disease_free_state
 from epifem.analysis.reproduction.invasion import Invasion
@@ -32,7 +31,23 @@ _EVENTS_IN_ALL = 400  # of the rarest jumps, or the spread between paths would n
 
 @dataclass(frozen=True)
 class Growth:
-    """The exponent per unit of time, its interval, and the settings that repeat the estimate."""
+    """The growth rate of a rare infection, as `growth_rate` returns it.
+
+    Attributes
+    ----------
+    value : float
+        The exponent, per unit of time.
+    lower, upper : float
+        The ends of its interval.
+    t_end, dt, seed
+        The settings that repeat the estimate.
+
+    Examples
+    --------
+    >>> import epifem as ef
+    >>> ef.growth_rate(ef.models.sir(beta=0.05), ef.Domain.well_mixed(), {"S": 1000}).verdict
+    'dies out'
+    """
 
     value: float
     lower: float
@@ -43,7 +58,7 @@ class Growth:
 
     @property
     def verdict(self) -> str:
-        """ "dies out", "persists" or, if the interval holds 0, "undecided"."""
+        """The infection's fate: "dies out", "persists" or, if the interval holds 0, "undecided"."""
         return "dies out" if self.upper < 0 else "persists" if self.lower > 0 else "undecided"
 
     def __str__(self) -> str:
@@ -53,23 +68,64 @@ class Growth:
 def growth_rate(
     model: Model,
     domain: Domain,
-    initial: Mapping[str, Any],
-    infected: Sequence[str] | None = None,
+    initial: Values,
+    infected: Names | None = None,
     *,
-    t_end: Any = None,
+    t_end: Moment | None = None,
     dt: float | None = None,
     paths: int = 32,
     seed: int | None = None,
     level: float = 0.95,
     threads: int | None = None,
-    start_date: Any = None,
+    start_date: Date | None = None,
     tolerance: float | None = None,
-    progress: bool | Callable[[float], None] | None = None,
+    progress: Progress | None = None,
 ) -> Growth:
-    """The limit of ln(infected) / t for an infection too rare to deplete the susceptible.
+    """The limit of ln(infected) / t for an infection too rare to deplete the susceptible, under the noise.
 
-    The interval covers the sampling error at `level`, widened by the measured effects of the step and of
-    the finite run. Without `t_end`, the run is doubled until the rate has settled.
+    Parameters
+    ----------
+    model
+        The model.
+    domain
+        The place where it runs.
+    initial
+        compartment -> its density at the start (individuals per km2 on a map), as any value. Compartments
+        left out start at zero.
+    infected
+        The compartments that carry infection, if the flows do not make that plain.
+    t_end
+        The last model time or, with `start_date`, a date. By default the run is doubled until the rate has
+        settled.
+    dt
+        The step, in the model's unit of time. By default it is chosen from the rates.
+    paths
+        How many paths to average, under noise.
+    seed
+        The seed of the random numbers; drawn and recorded if not given.
+    level
+        The confidence level of the interval, between 0 and 1.
+    threads
+        The number of threads; by default one per core. It does not change the result.
+    start_date
+        The date at time 0. One unit of time is then a day, and times may be dates.
+    tolerance
+        The relative accuracy asked of fast convolutions; 0 asks for the direct sum.
+    progress
+        Whether to show a bar (by default, on a terminal), or a function of the fraction done.
+
+    Returns
+    -------
+    Growth
+        The rate per unit of time, with an interval that covers the sampling error, widened by the measured
+        effects of the step and of the finite run.
+
+    Examples
+    --------
+    >>> import epifem as ef
+    >>> model = ef.models.sir(beta=0.3, gamma=0.1)
+    >>> round(ef.growth_rate(model, ef.Domain.well_mixed(), {"S": 1000}).value, 2)
+    0.2
     """
     require_level(level)
     end = 1.0 if t_end is None else t_end

@@ -1,12 +1,10 @@
 """The basic reproduction number."""
 
-from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import numpy as np
 
-from epifem.aliases import Moment
+from epifem.aliases import Date, Moment, Names, Values
 from epifem.analysis.reproduction.disease_free_problem import DiseaseFreeProblem, known_names
 from epifem.analysis.reproduction.disease_free_state import disease_free_state
 from epifem.analysis.reproduction.linearization import Linearization
@@ -26,10 +24,23 @@ _PHASES = 48
 
 @dataclass(frozen=True, eq=False)
 class R0:
-    """What `r0` found. The maps have a value for each node.
+    """The basic reproduction number and its maps, as `r0` returns them. `float()` gives the number.
 
-    map: where new infections fall while the disease is rare, as a density whose integral is 1.
-    local: R0 at each place if nobody moved. With a period, it is that of the mean rates.
+    Attributes
+    ----------
+    value : float
+        New infections per infective.
+    map : numpy.ndarray (node)
+        Where new infections fall while the disease is rare, as a density whose integral is 1.
+    local : numpy.ndarray (node)
+        R0 at each place if nobody moved. With a period, it is that of the mean rates.
+
+    Examples
+    --------
+    >>> import epifem as ef
+    >>> model = ef.models.sir(beta="0.1 + 0.2 * x")
+    >>> ef.r0(model, ef.Domain.interval(0, 1, size=0.5), {"S": 100}).local.round(3).tolist()
+    [1.0, 2.0, 3.0]
     """
 
     value: float
@@ -43,24 +54,54 @@ class R0:
 def r0(
     model: Model,
     domain: Domain,
-    initial: Mapping[str, Any],
-    infected: Sequence[str] | None = None,
+    initial: Values,
+    infected: Names | None = None,
     period: float | None = None,
     *,
-    infections: Sequence[str] | None = None,
-    time: Any = None,
-    start_date: Any = None,
+    infections: Names | None = None,
+    time: Moment | None = None,
+    start_date: Date | None = None,
     tolerance: float | None = None,
 ) -> R0:
-    """The spectral radius of the next-generation operator, with movement and contact kernels, without noise.
+    """The basic reproduction number: the spectral radius of the next-generation operator.
 
-    It is taken at the disease-free state that `initial` settles into, once its infected are made susceptible.
+    Movement and contact kernels count, and noise does not. It is taken at the disease-free state that
+    `initial` settles into, once its infected are made susceptible.
 
-    infected: the compartments that carry infection, if the flows do not make that plain.
-    period: the time after which the rates repeat, for the periodic R0.
-    infections: the flows that count as new infections. By default, those that enter the infected from
-        outside, apart from shedding into a reservoir.
-    time: the time or date whose rates to use, if they change and have no period.
+    Parameters
+    ----------
+    model
+        The model.
+    domain
+        The place where it runs.
+    initial
+        compartment -> its density at the start (individuals per km2 on a map), as any value. Compartments
+        left out start at zero.
+    infected
+        The compartments that carry infection, if the flows do not make that plain.
+    period
+        The model time after which the rates repeat, for the periodic R0.
+    infections
+        The flows that count as new infections. By default, those that enter the infected from outside, apart
+        from shedding into a reservoir.
+    time
+        The model time or date whose rates to use, if they change and have no period.
+    start_date
+        The date at time 0. One unit of time is then a day, and times may be dates.
+    tolerance
+        The relative accuracy asked of fast convolutions; 0 asks for the direct sum.
+
+    Returns
+    -------
+    R0
+        The number as `value`, and the maps `map` and `local`.
+
+    Examples
+    --------
+    >>> import epifem as ef
+    >>> model = ef.models.sir(beta=0.3, gamma=0.1)
+    >>> round(ef.r0(model, ef.Domain.well_mixed(), {"S": 1000}).value, 6)
+    3.0
     """
     if period is not None and time is not None:
         raise EpifemError("Give r0 either a period or a time, not both.")
