@@ -154,6 +154,12 @@ class Transfer:
         settle(self, time=_moments(self.time), regions=_regions(self.regions))
 
 
+def times_of(intervention: Arrival | Transfer) -> tuple[Moment, ...]:
+    """The times at which it happens, be they one or several."""
+    times = _moments(intervention.time)
+    return times if isinstance(times, tuple) else (times,)
+
+
 def reported_name(intervention: Arrival | Transfer) -> str:
     """The variable under which results give the amount."""
     if isinstance(intervention, Arrival):

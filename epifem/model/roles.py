@@ -18,7 +18,10 @@ class Roles:
 
 
 def roles(model: Model, infected: Iterable[str] | None = None) -> Roles:
-    """An infection is a flow into the infected compartments from outside them. All empty if there is none."""
+    """The parts that a model's compartments and flows play in infection. All are empty if there is none.
+
+    An infection is a flow into the infected compartments from outside them.
+    """
     flows = _expanded_flows(model)
     chosen = set(infected or model.infected or _infer_infected(flows, model.compartments))
     entering = [flow for flow in flows if flow.target in chosen and flow.source not in chosen]

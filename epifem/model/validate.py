@@ -108,7 +108,7 @@ def _check_noise(model: Model) -> None:
     for source in sources:
         for target in source.on:
             _require_among(target, [*model.compartments, *model.flows], "compartment or flow", "the noise")
-        if names.count(source.name) > 1:
+        if source.name is not None and names.count(source.name) > 1:
             raise EpifemError(f"Two sources of noise are called {source.name!r}. Give each its own name.")
 
 

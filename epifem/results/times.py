@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-import datetime
 from collections.abc import Iterator
 from numbers import Real
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from epifem.aliases import Moment
 from epifem.dates import as_date, dates, model_time
 from epifem.errors import EpifemError, warn
 
@@ -16,8 +16,6 @@ if TYPE_CHECKING:
     import xarray as xr
 
     from epifem.results.result import Result
-
-Time = float | str | datetime.date | np.datetime64
 
 _BLOCK_BYTES = 1 << 20
 
@@ -30,7 +28,7 @@ def saved_dates(result: Result) -> np.ndarray | None:
     return result.totals["date"].to_numpy() if "date" in result.totals.coords else None
 
 
-def time_index(result: Result, time: Time | None) -> int:
+def time_index(result: Result, time: Moment | None) -> int:
     """The position of the saved time nearest to a model time or a date. None is the last one."""
     times = saved_times(result)
     if time is None:
@@ -63,7 +61,7 @@ def _model_time(result: Result, time: Any) -> float:
 
 
 def time_label(result: Result, time: float) -> str:
-    """'t = 40', or 'day 40 (2020-04-10)' when the run has a start date."""
+    """A saved time's caption: 't = 40', or 'day 40 (2020-04-10)' when the run has a start date."""
     start = result.settings.get("start_date")
     if start is None:
         return f"t = {time:g}"

@@ -1,11 +1,12 @@
 """A model's names and values, turned into expressions over plain numbers and arrays."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
 import numpy as np
 
+from epifem.aliases import Moment
 from epifem.checks import is_number, require_number
 from epifem.dates import model_time
 from epifem.domain.domain import Domain
@@ -142,10 +143,10 @@ class Binder:
                     expr = call("where", active, self.coefficient(change.value, what, pick=pick), expr)
         return expr
 
-    def mask(self, regions: tuple[str, ...]) -> Expr:
+    def mask(self, regions: Sequence[str]) -> Expr:
         return self._nodal(np.isin(self.domain.node_regions, find_regions(self.domain, list(regions))))
 
-    def time(self, moment: float | str) -> float:
+    def time(self, moment: Moment) -> float:
         return model_time(moment, self.start_date)
 
     def _resolve(self, name: str) -> Expr:

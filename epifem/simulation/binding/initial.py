@@ -9,7 +9,7 @@ from epifem.domain.places import describe_node
 from epifem.engine.system import Pulse
 from epifem.errors import EpifemError, suggest, warn
 from epifem.expressions import ZERO, Expr, call, evaluate, substitute, symbol
-from epifem.model.interventions import Arrival, Change, reported_name
+from epifem.model.interventions import Arrival, Change, reported_name, times_of
 from epifem.simulation.binding.binder import Binder
 from epifem.simulation.binding.couplings import require_no_convolution
 
@@ -75,9 +75,10 @@ def bind_pulses(binder: Binder) -> tuple[Pulse, ...]:
                 raise EpifemError(
                     f"The count of {what} must be one number. Use regions to say where it applies."
                 )
-        for moment in each.time if isinstance(each.time, tuple) else [each.time]:
+        source, target = ends
+        for moment in times_of(each):
             if binder.time(moment) < 0:
                 warn(f"The intervention {name!r} at {moment} comes before the run starts, and is left out.")
             else:
-                pulses.append(Pulse(name, binder.time(moment), *ends, amount, count))
+                pulses.append(Pulse(name, binder.time(moment), source, target, amount, count))
     return tuple(pulses)
