@@ -19,9 +19,10 @@ from epifem.domain import shapes
 from epifem.domain.assembly import Elements, skfem_mesh
 from epifem.domain.parts import RESERVED_NAMES, Parts
 from epifem.domain.quality import Quality, quality
+from epifem.domain.refinement import Prolongation, refine
 from epifem.domain.simplices import CELL_NAMES, frozen
 from epifem.domain.values import Evaluator, as_numbers
-from epifem.errors import EpifemError, listing, plural, suggest
+from epifem.errors import EpifemError, listing, plural, suggest, warn
 from epifem.files import PathLike, packaged_folder
 from epifem.meshing.limits import check_nodes
 
@@ -53,6 +54,8 @@ class Domain:
     >>> ef.Domain(skfem.MeshTri().refined(2))
     <Domain: 25 nodes, 32 triangles in 2D, area 1>
     """
+
+    _prolongations: tuple[Prolongation, ...] = ()  # from each mesh that this one was refined from
 
     def __init__(self, mesh: skfem.Mesh | meshio.Mesh | pyvista.DataObject) -> None:
         from epifem.domain.io.objects import from_object
@@ -428,6 +431,40 @@ class Domain:
         fields = {name: np.tile(values, levels) for name, values in self._fields.items()}
         named = self._regions, np.tile(self._node_regions, levels), self._region_codes
         return self._of(Parts(points, cells, self._crs_wkt, *named, fields, self._notes))
+
+    def refined(self, where: Value | None = None) -> Domain:
+        """This domain with its edges halved, everywhere or in part.
+
+        The outline, the regions and the old nodes with their numbers stay. Fields are interpolated so that
+        a population keeps its total, in each region too. Nodal arrays of this domain serve as values on the
+        new one, and are carried over in the same way.
+
+        Parameters
+        ----------
+        where
+            Any value, such as "population > 100". The cells around each node at which it is not zero are
+            refined, and as many others as keep the mesh conforming. By default all are.
+
+        Returns
+        -------
+        Domain
+            The finer domain. A well-mixed one is returned as it is.
+
+        Examples
+        --------
+        >>> import epifem as ef
+        >>> ef.Domain.interval(0, 3, size=1).refined("x < 1").points[:, 0].tolist()
+        [0.0, 1.0, 2.0, 3.0, 0.5]
+        """
+        chosen = self.evaluate(1 if where is None else where, missing=0) != 0
+        if not chosen.any():
+            warn("`where` is true at no node, so nothing is refined. Make it at least a cell wide.")
+        if not (self.dim and chosen.any()):
+            return self
+        parts, prolong = refine(self, chosen)
+        domain = self._of(parts)
+        domain._prolongations = (*self._prolongations, prolong)
+        return domain
 
     def with_fields(self, /, **values: Value) -> Domain:
         """A copy with fields added or replaced.

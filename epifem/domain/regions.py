@@ -52,11 +52,7 @@ def distinct_names(names: Sequence[str]) -> list[str]:
 
 
 def share_nodes(points: np.ndarray, cells: np.ndarray, cell_regions: np.ndarray, count: int) -> np.ndarray:
-    """One region per node (-1 for none) from one region per cell.
-
-    Giving a whole interface to one side would move half a layer of cells across it. Instead each interface
-    node goes to the adjoining region that is owed the most measure so far, as in error diffusion.
-    """
+    """One region per node (-1 for none) from one region per cell."""
     vertices = cells.shape[1]
     shares = sparse.csr_matrix(
         (
@@ -65,17 +61,7 @@ def share_nodes(points: np.ndarray, cells: np.ndarray, cell_regions: np.ndarray,
         ),
         shape=(len(points), count + 1),
     )
-    starts = shares.indptr
-    owner = shares.indices[starts[:-1]].copy()
-    interface = np.flatnonzero(np.diff(starts) > 1)
-    owed = np.zeros(count + 1)
-    # Going along the interface makes the sides alternate, whatever the numbering of the nodes.
-    for node in interface[np.lexsort(points[interface].T)]:
-        row = slice(starts[node], starts[node + 1])
-        adjoining, parts = shares.indices[row], shares.data[row]
-        owed[adjoining] += parts
-        owner[node] = adjoining[owed[adjoining].argmax()]
-        owed[owner[node]] -= parts.sum()
+    owner = deal_nodes(points, shares)
     sizes = np.bincount(owner, minlength=count + 1)
     for region in np.flatnonzero(sizes[1:] == 0) + 1:
         spare = np.flatnonzero((sizes[owner] > 1) | (owner == 0))
@@ -86,3 +72,23 @@ def share_nodes(points: np.ndarray, cells: np.ndarray, cell_regions: np.ndarray,
         sizes[owner[node]] -= 1
         owner[node], sizes[region] = region, 1
     return owner - 1
+
+
+def deal_nodes(points: np.ndarray, shares: sparse.csr_matrix) -> np.ndarray:
+    """One region for each node, from the regions' shares of its measure: nodes x regions.
+
+    Giving a whole interface to one side would move half a layer of cells across it. Instead each interface
+    node goes to the adjoining region that is owed the most measure so far, as in error diffusion.
+    """
+    starts = shares.indptr
+    owner = shares.indices[starts[:-1]].copy()
+    interface = np.flatnonzero(np.diff(starts) > 1)
+    owed = np.zeros(shares.shape[1])
+    # Going along the interface makes the sides alternate, whatever the numbering of the nodes.
+    for node in interface[np.lexsort(points[interface].T)]:
+        row = slice(starts[node], starts[node + 1])
+        adjoining, parts = shares.indices[row], shares.data[row]
+        owed[adjoining] += parts
+        owner[node] = adjoining[owed[adjoining].argmax()]
+        owed[owner[node]] -= parts.sum()
+    return owner

@@ -81,6 +81,9 @@ class Evaluator:
         array, nodes = as_numbers(value), len(self.domain.points)
         if array.ndim == 0:
             return np.full(nodes, array)
+        for prolong in self.domain._prolongations:
+            if array.size == len(prolong.old_weights) == max(array.shape):
+                array = prolong(array.ravel())[0]
         if array.shape not in ((nodes,), (nodes, 1), (1, nodes)):
             raise EpifemError(
                 f"The array has shape {array.shape}, and the domain has {nodes:,} nodes. "

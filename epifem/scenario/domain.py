@@ -47,6 +47,7 @@ class DomainSection(Section):
     radius: float | None = None
 
     fields: dict[str, Any] | None = None
+    refined: Any = None
     extrude: ExtrudeSection | None = None
 
 
@@ -57,6 +58,7 @@ class DomainRecipe:
     constructor: Callable[..., Domain]
     arguments: dict[str, Any]
     fields: dict[str, Any]
+    refined: list[Any]  # where, for each refinement in turn
     extrude: dict[str, float] | None
 
     def make(self) -> Domain:
@@ -66,6 +68,8 @@ class DomainRecipe:
                 domain = domain.with_fields(**{name: value})
             except EpifemError as error:
                 raise EpifemError(f"domain.fields.{name}: {error}") from None
+        for where in self.refined:
+            domain = call_by_name(domain.refined, {"where": where}, "domain.refined")
         return call_by_name(domain.extrude, self.extrude, "domain.extrude") if self.extrude else domain
 
 
@@ -75,6 +79,7 @@ def domain_recipe(section: DomainSection, values: Values) -> DomainRecipe:
         values.each(arguments.pop("fields", {}), "domain.fields"),
         arguments.pop("extrude", None),
     )
+    refined = _refinements(values(arguments.pop("refined", 0), "domain.refined"))
     sources = [key for key in (*_SOURCES, "shape") if key in arguments]
     if len(sources) != 1:
         found = f", not {' and '.join(sources)}" if sources else ""
@@ -94,4 +99,15 @@ def domain_recipe(section: DomainSection, values: Values) -> DomainRecipe:
         require_arguments(constructor, arguments)
     except EpifemError as error:
         raise EpifemError(f"[domain] with {key} = {first!r}: {error}") from None
-    return DomainRecipe(constructor, arguments, fields, extrude)
+    return DomainRecipe(constructor, arguments, fields, refined, extrude)
+
+
+def _refinements(given: Any) -> list[Any]:
+    """`refined` is how many times to refine everywhere, or where to refine once, or a list of such places."""
+    if not isinstance(given, int | float):
+        return given if isinstance(given, list) else [given]
+    if given not in range(31):
+        raise EpifemError(
+            f'domain.refined is {given}. Give how often to halve the edges, such as 1, or where: "x < 10".'
+        )
+    return [None] * int(given)
