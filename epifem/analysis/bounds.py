@@ -27,7 +27,7 @@ class Unknown:
 
 
 def read_unknowns(bounds: Any, by_region: Any, domain: Domain, argument: str) -> list[Unknown]:
-    """One for each name in `bounds`, and for the names in `by_region` one in each region."""
+    """The unknowns: one for each name in `bounds`, and for the names in `by_region` one in each region."""
     if not isinstance(bounds, Mapping) or not bounds:
         raise EpifemError(f'`{argument}` must give each name its bounds, as in {{"beta": (0.1, 1)}}.')
     regional = (
@@ -64,7 +64,10 @@ def gathered(unknowns: Sequence[Unknown], values: Sequence[Any]) -> dict[str, An
 
 
 class Bounds:
-    """With `logs`, an unknown whose bounds are both positive is spaced by its logarithm."""
+    """The map between the unknowns' values and the points of a unit cube.
+
+    With `logs`, an unknown whose bounds are both positive is spaced by its logarithm.
+    """
 
     def __init__(self, unknowns: Sequence[Unknown], logs: bool) -> None:
         self.bounds = np.array([[each.lower, each.upper] for each in unknowns]).T

@@ -17,7 +17,10 @@ from epifem.simulation.settings import Settings
 
 
 class Parameters:
-    """A name is a parameter, "diffusion" (all that move), "diffusion.I", or "initial.I" (the total of I)."""
+    """The values of a model and its start that an analysis may vary.
+
+    A name is a parameter, "diffusion" (all that move), "diffusion.I", or "initial.I" (the total of I).
+    """
 
     def __init__(self, model: Model, domain: Domain, initial: Mapping[str, Any], settings: Settings) -> None:
         if isinstance(model, Model) and isinstance(domain, Domain) and isinstance(initial, Mapping):

@@ -15,7 +15,7 @@ def require_level(level: Any) -> None:
 
 
 def half_width(samples: np.ndarray, level: float) -> float:
-    """Of Student's interval for the mean. One sample stands for a model without noise."""
+    """The half-width of Student's interval for the mean. One sample stands for a model without noise."""
     count = len(samples)
     if count < 2:
         return 0.0

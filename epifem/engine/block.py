@@ -13,7 +13,10 @@ from epifem.expressions import Expr, evaluate
 
 
 class Block:
-    """`values` broadcast to (steps, lanes). Coefficients are taken `phase` of the way through each step."""
+    """A run of consecutive steps, whose random numbers and coefficients are worked out together.
+
+    `values` broadcast to (steps, lanes). Coefficients are taken `phase` of the way through each step.
+    """
 
     def __init__(self, grid: TimeGrid, steps: range, phase: float, inputs: Inputs, paths: np.ndarray) -> None:
         self.steps, self.dt = steps, grid.dt

@@ -17,7 +17,10 @@ SPAN = symbol("step.span")
 
 @dataclass
 class Inputs:
-    """Any symbol that is not listed here has a value for each node and path, as the state does."""
+    """The values that the symbols of the expressions stand for.
+
+    Any symbol that is not listed here has a value for each node and path, as the state does.
+    """
 
     constants: dict[str, float] = field(default_factory=dict)
     nodal: dict[str, np.ndarray] = field(default_factory=dict)

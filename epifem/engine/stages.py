@@ -26,7 +26,7 @@ class Stage:
         return []
 
     def prepare(self, layout: Layout) -> None:
-        """Called once, when the rows have their places."""
+        """Set the stage up. It is called once, when the rows have their places."""
 
     def start(self, space: Workspace) -> Step:
         """The function that does this stage of a block's k-th step in `space`."""

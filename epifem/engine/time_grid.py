@@ -39,7 +39,7 @@ class TimeGrid:
 
 
 def make_time_grid(t_end: float, dt: float, save_every: float, breaks: Iterable[float] = ()) -> TimeGrid:
-    """`dt` is shortened, where needed, to divide `save_every`."""
+    """The steps of a run. `dt` is shortened, where needed, to divide `save_every`."""
     save_every = min(save_every, t_end)
     if t_end / min(dt, save_every) > MAX_STEPS:
         raise EpifemError(
@@ -63,7 +63,10 @@ def make_time_grid(t_end: float, dt: float, save_every: float, breaks: Iterable[
     regular = np.searchsorted(whole, edges[:-1], side="right") - 1
 
     def exact(lengths: np.ndarray) -> np.ndarray:
-        """Equal steps must be equal to the bit, to share one factorisation."""
+        """Step lengths, with those that differ only by rounding made the same.
+
+        Equal steps must be equal to the bit, to share one factorisation.
+        """
         return np.where(np.abs(lengths - dt) <= _SNAP * dt, dt, lengths)
 
     spans = np.where(edges[1:] == whole[regular + 1], exact(np.diff(whole))[regular], 0.0)

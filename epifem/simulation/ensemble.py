@@ -19,7 +19,7 @@ _VALUES_BETWEEN_LOOKS = 2_000_000  # nodes x lanes x steps: some tens of millise
 
 
 class Stopped(Exception):
-    """Another thread failed, or the user interrupted the run."""
+    """The signal that ends a thread's work, when another failed or the user interrupted the run."""
 
 
 @dataclass(frozen=True)

@@ -17,7 +17,7 @@ Execute = Callable[[TotalsRecorder, Report | None], None]
 def prepare(
     problem: Problem, client: Any, *, stored: bool, streams: Sequence[int] | None = None
 ) -> tuple[Run, Execute]:
-    """`stored` says that the frames take no memory."""
+    """The run of a problem, and the function that executes it. `stored` says that frames take no memory."""
     needs = result_needs(problem, stored=stored)
     require_memory(needs)
     if client is not None:

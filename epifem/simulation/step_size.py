@@ -28,7 +28,10 @@ def choose_save_every(t_end: float, dt: float | None) -> float:
 
 
 def choose_dt(system: System, t_end: float, save_every: float) -> float:
-    """`save_every` halved until the fastest rate is resolved. Halved steps follow the same Brownian paths."""
+    """The step of a run that gives none.
+
+    `save_every` halved until the fastest rate is resolved. Halved steps follow the same Brownian paths.
+    """
     fastest = max(_Pilot(system).fastest_rate(t_end), _pace_of_coefficients(system, t_end))
     fastest = max(fastest, _pace_of_aggregation(system))
     wanted = min(t_end / _FEWEST_STEPS, _RATE_TIMES_STEP / fastest if fastest else math.inf)
@@ -53,7 +56,10 @@ def note_long_step(system: System, t_end: float, dt: float) -> None:
 
 
 def _pace_of_aggregation(system: System) -> float:
-    """Aggregation takes its own substeps, so the step need only resolve its interplay with other terms."""
+    """The rate that aggregation adds to those which set the step.
+
+    Aggregation takes its own substeps, so the step need only resolve its interplay with other terms.
+    """
     if not system.aggregation or not (system.diffusion or system.flows):
         return 0.0
     start = [system.inputs.at_start(expr, system.nodes)[:, None] for expr in system.initial]
@@ -120,7 +126,7 @@ class _Pilot:
         return np.where(np.isfinite(found), found, 0)  # the run itself reports what is wrong with a rate
 
     def visit(self, t_end: float) -> tuple[np.ndarray, np.ndarray]:
-        """Times (visits, 1) and states (compartments, visits, places)."""
+        """The times (visits, 1) and states (compartments, visits, places) that the pilot run meets."""
         from scipy.integrate import LSODA
 
         count, changes = len(self.start), list(self.changes.values())

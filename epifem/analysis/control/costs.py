@@ -15,7 +15,9 @@ from epifem.simulation.binding.problem import Problem
 
 @dataclass(frozen=True)
 class Cost:
-    """`running` is a density per unit of time; `final` is a formula in the compartments' totals at t_end.
+    """The cost that a control minimises.
+
+    `running` is a density per unit of time; `final` is a formula in the compartments' totals at t_end.
 
     Flows are never negative, so costs and gains have one each. `names` are for them and for their tally.
     """
@@ -26,13 +28,19 @@ class Cost:
 
     @staticmethod
     def require_names(running: str, problem: Problem) -> None:
-        """Checked before the cost joins the model, so that a message shows only the user's own names."""
+        """Refuse unknown names in a cost.
+
+        Checked before the cost joins the model, so that a message shows only the user's own names.
+        """
         if isinstance(running, str):
             binder = Binder(problem.model, problem.domain, problem.settings.start_date, {})
             binder.formula(running, "the cost", dict.fromkeys(problem.model.flows, ZERO))
 
     def added_to(self, model: Model, unit: float = 1.0) -> Model:
-        """The amounts count in `unit`, which must be small if they are to be whole numbers."""
+        """The model with flows that add up the running cost.
+
+        The amounts count in `unit`, which must be small if they are to be whole numbers.
+        """
         if not isinstance(self.running, str) or not isinstance(self.final or "", str):
             raise EpifemError('Give a cost as a formula, such as "I + 0.5 * u**2".')
         if self.final is not None:
@@ -61,7 +69,7 @@ class Cost:
         )
 
     def of(self, sums: np.ndarray, variables: Sequence[str], unit: float = 1.0) -> np.ndarray:
-        """From (sets, paths, times, variables, regions + 1) to (sets, paths)."""
+        """Each path's cost (sets, paths), from sums of shape (sets, paths, times, variables, regions + 1)."""
         totals = dict(zip(variables, np.moveaxis(sums[..., -1], -1, 0), strict=True))
         cost = unit * (totals[self.names[0]] - totals[self.names[1]]).sum(axis=-1)
         if self.final is not None:

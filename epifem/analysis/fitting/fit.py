@@ -255,7 +255,10 @@ class _Search:
         return point
 
     def descend(self, point: np.ndarray) -> np.ndarray:
-        """The negative binomial's size is re-estimated between searches, until it stays."""
+        """The best point that a local search finds.
+
+        The negative binomial's size is re-estimated between searches, until it stays.
+        """
 
         def jacobian(point: np.ndarray) -> np.ndarray:
             mean, slopes = self.linearised(point)

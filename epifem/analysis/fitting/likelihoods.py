@@ -12,7 +12,10 @@ _LEAST_MEAN = 1e-9  # one case where the model has none must not be infinitely u
 
 @dataclass(frozen=True)
 class Likelihood:
-    """The negative binomial has the variance mean + mean^2 / `size`; Poisson is its limit."""
+    """The likelihood of observed counts, given their means.
+
+    The negative binomial has the variance mean + mean^2 / `size`; Poisson is its limit.
+    """
 
     name: str
     observed: np.ndarray

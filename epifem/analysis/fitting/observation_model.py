@@ -18,7 +18,10 @@ _MOST_SAVED_TIMES = 2000
 
 
 class ObservationModel:
-    """`intervals` has the columns region, since and time. `flows` gives the reported share of each."""
+    """The reported cases that a model expects, as a function of the unknowns.
+
+    `intervals` has the columns region, since and time. `flows` gives the reported share of each.
+    """
 
     def __init__(
         self,
@@ -45,7 +48,7 @@ class ObservationModel:
         self.names = parameter_set.domain.regions
 
     def __call__(self, sets: np.ndarray) -> np.ndarray:
-        """From (sets, unknowns) to (sets, intervals): the mean over the paths."""
+        """The expected counts (sets, intervals) for values (sets, unknowns): the mean over the paths."""
         batch = self.batch
         sums = batch.run(sets[:, self.in_model])
         shares = np.array([self.flows.get(name, 0.0) for name in batch.variables])

@@ -60,7 +60,10 @@ def _dispersion(likelihood: Likelihood, mean: np.ndarray, errors: np.ndarray, fr
 def _note_undetermined(
     labels: Sequence[str], half: np.ndarray, alone: np.ndarray, linked: np.ndarray
 ) -> None:
-    """`alone` is the half-width that each would have if the others were known."""
+    """Warn of the unknowns that the counts do not settle.
+
+    `alone` is the half-width that each would have if the others were known.
+    """
     names = np.array(labels)
     vague = 2 * half > _WIDE
     idle = vague & (2 * alone > _WIDE)

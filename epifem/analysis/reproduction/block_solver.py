@@ -14,11 +14,13 @@ _MOST_FACTORED_IN_3D = 20_000
 
 
 class Singular(ArithmeticError):
-    """The system has no solution, or none was found."""
+    """The error for a system that has no solution, or for which none was found."""
 
 
 class BlockSolver:
-    """Solves sum over d of local[c, d] u_d + stiffness[c] (u_c / residence) / weights = b_c.
+    """A solver of the linear equations of several compartments that move and exchange.
+
+    Solves sum over d of local[c, d] u_d + stiffness[c] (u_c / residence) / weights = b_c.
 
     Compartments are solved one after another, and together only where they feed each other.
     """
@@ -44,7 +46,7 @@ class BlockSolver:
         ]
 
     def solve(self, right: np.ndarray) -> np.ndarray:
-        """`right` and the answer are (compartments, nodes)."""
+        """The solution for the right-hand side `right`. Both are (compartments, nodes)."""
         answer = np.zeros_like(right)
         for group, solve in self.groups:
             known = right[group]
@@ -73,7 +75,10 @@ class BlockSolver:
 
 
 def _multigrid(matrix: sparse.csr_matrix, count: int) -> Solve:
-    """A factor of a large tetrahedral mesh would not fit in memory."""
+    """An iterative solver, preconditioned by algebraic multigrid.
+
+    A factor of a large tetrahedral mesh would not fit in memory.
+    """
     import pyamg
 
     constants = np.kron(np.eye(count), np.ones((matrix.shape[0] // count, 1)))

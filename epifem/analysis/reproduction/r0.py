@@ -139,7 +139,10 @@ def r0(
 
 
 def _averaged(rare: DiseaseFreeProblem, period: float) -> Linearization:
-    """The midpoint rule, with edges on the times of the schedules so that no short season is missed."""
+    """The linearization with each rate's mean over a period.
+
+    The midpoint rule, with edges on the times of the schedules so that no short season is missed.
+    """
     knots = [each.times % (each.period or np.inf) for each in rare.problem.schedules if each.linear]
     edges = np.concatenate([np.linspace(0, period, _PHASES + 1), rare.problem.breaks(), *knots])
     edges = np.unique(edges.clip(0, period))

@@ -67,7 +67,10 @@ def rows_used(program: Program) -> list[str]:
 
 
 def generate(program: Program, rows: Mapping[str, int], across_nodes: bool) -> Generated:
-    """`across_nodes` puts neighbouring nodes of one path in a vector, in place of the paths at one node."""
+    """The source of a program's kernel.
+
+    `across_nodes` puts neighbouring nodes of one path in a vector, in place of the paths at one node.
+    """
     writer = _Writer(program, rows, across_nodes)
     for _, checks in groupby(enumerate(program.checks), lambda each: each[1].floor is None):
         writer.check(dict(checks))
@@ -84,7 +87,7 @@ def _results(program: Program) -> list[Expr]:
 
 
 class _Writer:
-    """Writes the lines that an expression needs, each once, and only when first needed."""
+    """A writer of the lines that an expression needs, each once, and only when first needed."""
 
     def __init__(self, program: Program, rows: Mapping[str, int], across_nodes: bool) -> None:
         self.program, self.rows, self.across_nodes = program, rows, across_nodes
@@ -110,7 +113,7 @@ class _Writer:
         return name
 
     def check(self, checks: dict[int, Check]) -> None:
-        """One quick test of all the values; only if it fails is each one looked at."""
+        """Write one quick test of all the values; only if it fails is each one looked at."""
         values = [self.variable(check.value) for check in checks.values()]
         suspect, lines = f"({' + '.join(values)}) * 0.0 != 0.0", []
         for value, (index, check) in zip(values, checks.items(), strict=True):

@@ -35,7 +35,7 @@ class _LanesModel(models.PrimitiveModel):
 
 
 def _widths(itemsize: int) -> tuple[int, ...]:
-    """Lanes at once, for arrays of one to four axes: a path, a vector, two vectors, a bundle."""
+    """The lanes read at once from arrays of one to four axes: a path, a vector, two vectors, a bundle."""
     return 1, VECTOR_BYTES // itemsize, 2 * VECTOR_BYTES // itemsize, BUNDLE
 
 
@@ -51,7 +51,10 @@ def vector_lanes(u: np.ndarray) -> int:
 
 
 def widest_lanes(u: np.ndarray) -> int:
-    """Two vectors where the registers can hold a panel of them, or else one. The results are the same."""
+    """The most lanes that a kernel handles at once.
+
+    Two vectors where the registers can hold a panel of them, or else one. The results are the same.
+    """
     pair = 2 * VECTOR_BYTES // u.itemsize
     return pair if u.shape[1] % pair == 0 and _has_wide_registers() else vector_lanes(u)
 

@@ -29,7 +29,10 @@ NAMES = frozenset(re.findall(r"\w+", "".join(_ACROSS_PATHS + _ACROSS_NODES)))
 
 
 def loops(statements: list[str], width: int, across_nodes: bool) -> tuple[str, int]:
-    """The source, and how many tiles `held` must hold. Variables are assigned once; stores come last."""
+    """The source of a kernel's loops, and how many tiles `held` must hold.
+
+    Variables are assigned once; stores come last.
+    """
     sizes = {"tile": TILE, "width": width, "span": TILE * width}
     outer, inner = (text.format(**sizes) for text in (_ACROSS_NODES if across_nodes else _ACROSS_PATHS))
     halves, held = _cut(statements, sizes["span"])

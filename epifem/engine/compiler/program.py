@@ -11,7 +11,7 @@ from epifem.expressions import Expr, symbol
 
 @dataclass(frozen=True)
 class Check:
-    """The kernel stops unless `value` is finite and at least `floor`, which is zero or less."""
+    """A test that stops the kernel unless `value` is finite and at least `floor`, which is zero or less."""
 
     value: Expr
     floor: Expr | None
@@ -20,7 +20,10 @@ class Check:
 
 
 class Program:
-    """Reads rows of a batch by their symbols, and writes `stores` once everything is computed."""
+    """The calculation that one kernel makes at each node.
+
+    Reads rows of a batch by their symbols, and writes `stores` once everything is computed.
+    """
 
     def __init__(self, inputs: Inputs, dtype: DTypeLike) -> None:
         self.inputs = inputs

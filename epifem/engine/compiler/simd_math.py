@@ -15,7 +15,10 @@ def _constant(like: Any, number: float) -> Any:
 
 
 def _exp(builder: Any, x: Any) -> Any:
-    """2^k times a Taylor polynomial of the remainder: within an ulp or two, and with no library call."""
+    """The exponential of a vector.
+
+    2^k times a Taylor polynomial of the remainder: within an ulp or two, and with no library call.
+    """
     double = isinstance(x.type.element, ir.DoubleType)
     degree, limit, mantissa, bias = (13, 708.0, 52, 1023) if double else (7, 87.0, 23, 127)
     ln2_high, ln2_low = (
@@ -74,7 +77,10 @@ def _reciprocal(builder: Any, x: Any) -> Any:
 
 
 def _extreme(symbol: str) -> Callable[..., Any]:
-    """The first argument wins when it is NaN, so that a fault there is not hidden."""
+    """The lanewise minimum or maximum.
+
+    The first argument wins when it is NaN, so that a fault there is not hidden.
+    """
     return lambda builder, a, b: builder.select(builder.fcmp_ordered(symbol, b, a), b, a)
 
 

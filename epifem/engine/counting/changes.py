@@ -38,7 +38,7 @@ def add(space: Workspace, name: str, counts: np.ndarray) -> None:
 
 
 class Aggregate(Stage):
-    """Aggregation for `share` of the step, after which each fraction joins its neighbours'."""
+    """The stage that aggregates for `share` of the step, after which each fraction joins its neighbours'."""
 
     def __init__(self, system: System, share: float, label: str) -> None:
         assert system.aggregation is not None

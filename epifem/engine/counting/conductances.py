@@ -23,7 +23,10 @@ _FEWEST_ITERATIONS, _MOST_ITERATIONS, _WORK = 400, 4000, 2e8  # work is iteratio
 def positive_conductances(
     stiffness: sparse.csr_matrix, points: np.ndarray, masses: np.ndarray
 ) -> tuple[sparse.csr_matrix, float]:
-    """A symmetric matrix with no diagonal, and the relative error that is left in the diffusivity."""
+    """Conductances between nodes that are never negative, so that individuals can hop by them.
+
+    A symmetric matrix with no diagonal, and the relative error that is left in the diffusivity.
+    """
     true = sparse.csr_matrix(sparse.diags(stiffness.diagonal()) - stiffness)
     true.eliminate_zeros()
     sizes = np.asarray(abs(true).sum(axis=1)).ravel()

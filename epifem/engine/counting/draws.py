@@ -44,7 +44,7 @@ def _log_factorial(k: float) -> float:
 
 @jit
 def poisson(key: Any, mean: float) -> float:
-    """By inversion, or for large means by Hoermann's transformed rejection (PTRS)."""
+    """A Poisson number: by inversion, or for large means by Hoermann's transformed rejection (PTRS)."""
     if mean < _REJECTION_FROM:
         level, term, k = uniform(key), math.exp(-mean), 0
         while level > term and k < len(_RECIPROCALS):
@@ -77,7 +77,7 @@ def _log_poisson(k: float, mean: float) -> float:
 
 @jit
 def binomial(key: Any, n: float, chance: float) -> float:
-    """By inversion, or for large means by Hoermann's transformed rejection (BTRS)."""
+    """A binomial number: by inversion, or for large means by Hoermann's transformed rejection (BTRS)."""
     p = max(min(chance, 1 - chance), 0.0)
     drawn = (
         _binomial_by_inversion(key, n, p) if n * p < _REJECTION_FROM else _binomial_by_rejection(key, n, p)

@@ -115,7 +115,10 @@ def _hop(
     long: Table,
     share: float,
 ) -> None:
-    """Each individual follows the `long` table with the chance `share`, and otherwise the `short` one."""
+    """Move individuals between nodes along one leg of a walk.
+
+    Each individual follows the `long` table with the chance `share`, and otherwise the `short` one.
+    """
     arrived = np.zeros((len(lanes), len(positions)))
     for node in range(len(positions)):
         at = positions[node]

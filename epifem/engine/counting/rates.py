@@ -63,7 +63,9 @@ call_back: Any = intrinsic(_call_back)
 
 
 class Rates:
-    """`rates` writes each flow's events per unit of time; `rates_and_pace` writes the pace after them.
+    """The compiled rates of the flows at one node.
+
+    `rates` writes each flow's events per unit of time; `rates_and_pace` writes the pace after them.
 
     Both read `values`: the weight, then `nodal`, `per_path`, `rows` and `timed`, in this order.
     """

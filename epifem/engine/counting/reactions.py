@@ -27,7 +27,7 @@ _SMALL = 2000.0  # a well-mixed population up to this size never leaps
 
 
 class Reactions(Stage):
-    """The flows, from the share `begin` of each step to the share `end`."""
+    """The stage that counts the flows' events, from the share `begin` of each step to the share `end`."""
 
     def __init__(self, system: System, begin: float, end: float) -> None:
         self.system, self.begin, self.end = system, begin, end

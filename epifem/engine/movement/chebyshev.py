@@ -26,7 +26,7 @@ class Relaxation:
     """The scaled triangles of a system, and the number of iterations that it needs."""
 
     def __init__(self, system: ImplicitSystem, dtype: np.dtype, most: int) -> None:
-        """`iterations` exceeds `most` if the search was given up."""
+        """Find how many iterations a solve needs. `iterations` exceeds `most` if the search was given up."""
         graph = system.graph
         diagonal = system.mass + system.coupling_sums()
         require_solvable(diagonal, dtype)
@@ -86,17 +86,20 @@ class Relaxation:
 
 
 def _norm(x: np.ndarray) -> float:
-    """Not by BLAS, whose rounding depends on its number of threads."""
+    """The Euclidean norm, but not by BLAS, whose rounding depends on its number of threads."""
     return float(np.sqrt(np.sum(x * x, dtype=np.float64)))
 
 
 def _over_relaxation(mass_shares: np.ndarray) -> float:
-    """The stiffer the system, the nearer to 2. Any value between 0 and 2 converges."""
+    """The factor of over-relaxation.
+
+    The stiffer the system, the nearer to 2. Any value between 0 and 2 converges.
+    """
     return float(np.clip(2 / (1 + 2 * np.sqrt(np.quantile(mass_shares, 0.1))), 1, 1.7))
 
 
 class ChebyshevSolver:
-    """Solves a `ImplicitSystem` by a fixed number of iterations, then restores each piece's total."""
+    """A solver of an `ImplicitSystem` by a fixed number of iterations. It restores each piece's total."""
 
     def __init__(self, relaxation: Relaxation, system: ImplicitSystem, pieces: Pieces) -> None:
         self._relaxation, self._steps, self._pieces = relaxation, relaxation.steps(), pieces

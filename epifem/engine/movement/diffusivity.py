@@ -12,7 +12,7 @@ from epifem.errors import EpifemError
 
 
 class Diffusivity:
-    """One compartment's, as a function of the few `numbers` that change with time or path."""
+    """One compartment's diffusivity, as a function of the few `numbers` that change with time or path."""
 
     def __init__(self, system: System, name: str) -> None:
         assert system.diffusion is not None
@@ -27,7 +27,7 @@ class Diffusivity:
 
 
 class LaneGroups:
-    """The first `lanes` of a batch, by diffusivity. They may differ in a sweep or under Switching.
+    """The first `lanes` of a batch, grouped by diffusivity. They may differ in a sweep or under Switching.
 
     `prepare(name, values, length)` makes what a step needs, and is called again only when that changes.
     """
@@ -41,7 +41,7 @@ class LaneGroups:
         self.prepared: dict[Hashable, Any] = {}
 
     def at(self, block: Block, k: int) -> list[tuple[Any, np.ndarray]]:
-        """For the block's k-th step: what was prepared, and the lanes that it serves."""
+        """What was prepared for the block's k-th step, and the lanes that it serves."""
         if block is not self.block:
             self.block, self.numbers = block, block.table(self.diffusivity.numbers)
         if self.key != (key := (self.numbers[k].tobytes(), block.lengths[k])):

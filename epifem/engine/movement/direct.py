@@ -19,7 +19,7 @@ _WORTH_SHARING = 1_000_000
 
 
 class DirectSolver:
-    """Solves a `ImplicitSystem` whose nodes are numbered as in the dissection."""
+    """A solver, by factorisation, of an `ImplicitSystem` whose nodes are numbered as in the dissection."""
 
     passes = 2
 
@@ -49,7 +49,10 @@ class DirectSolver:
         self.bytes_read = 2 * sum(array.nbytes for array in self._factor) + 3 * self._weights.nbytes
 
     def _slots(self, factor: Factor) -> tuple[np.ndarray, int]:
-        """The separators have the first slots of every part's front."""
+        """The places of the nodes in the fronts that substitution works in.
+
+        The separators have the first slots of every part's front.
+        """
         slots = np.full(len(factor.pivots), -1)
         shared = len(slots) - PANEL * self._separators[0]
         slots[len(slots) - shared :] = np.arange(shared)

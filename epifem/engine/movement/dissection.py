@@ -37,7 +37,7 @@ class Dissection:
 
     @cached_property
     def rows(self) -> np.ndarray:
-        """The rows below panel k are `rows[starts[k]:starts[k + 1]]`."""
+        """The rows of the factor below each panel: those of panel k are `rows[starts[k]:starts[k + 1]]`."""
         return row_lists(self.graph, self.parent, PANEL, self.starts)
 
     @property

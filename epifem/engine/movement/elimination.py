@@ -48,7 +48,10 @@ def postorder(parent: np.ndarray) -> np.ndarray:
 
 @jit
 def _place(parent: np.ndarray, sizes: np.ndarray, free_end: np.ndarray, order: np.ndarray) -> None:
-    """Each subtree takes the end of its parent's free range. Roots share the last entry of `free_end`."""
+    """Give each node its position in the postorder.
+
+    Each subtree takes the end of its parent's free range. Roots share the last entry of `free_end`.
+    """
     for node in range(len(parent) - 1, -1, -1):
         free_end[node] = free_end[parent[node]] - 1
         order[free_end[node]] = node
@@ -86,7 +89,10 @@ def _walk_rows(
     cursor: np.ndarray,
     rows: np.ndarray,
 ) -> None:
-    """A row of the factor has entries on the paths up the tree from the node's earlier neighbours."""
+    """Go through the entries of the factor, row by row.
+
+    A row of the factor has entries on the paths up the tree from the node's earlier neighbours.
+    """
     for row in range(len(parent)):
         listed[row >> shift] = row
         for edge in range(starts[row], starts[row + 1]):

@@ -22,7 +22,10 @@ TRIANGLE = 6
 
 @dataclass(frozen=True)
 class Factor:
-    """Panel k has `triangles[k]` and, in `rows[starts[k]:starts[k + 1]]`, those rows of `shares`."""
+    """The triangular factor of an `ImplicitSystem`, in panels of columns.
+
+    Panel k has `triangles[k]` and, in `rows[starts[k]:starts[k + 1]]`, those rows of `shares`.
+    """
 
     starts: np.ndarray
     rows: np.ndarray
@@ -75,7 +78,10 @@ def _eliminate(
     work: np.ndarray,
     block: np.ndarray,
 ) -> None:
-    """Left-looking: each finished panel waits in the queue of the next panel that it has a row in."""
+    """Compute the factor, panel by panel.
+
+    Left-looking: each finished panel waits in the queue of the next panel that it has a row in.
+    """
     edge_starts, neighbours, coupling = matrix
     pattern_starts, pattern_rows = pattern
     starts, rows, shares, triangles, pivots = factor

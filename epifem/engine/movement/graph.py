@@ -10,7 +10,9 @@ from epifem.errors import EpifemError
 
 @dataclass(frozen=True)
 class Graph:
-    """The neighbours of node i are `neighbours[starts[i]:starts[i + 1]]`, sorted and without i.
+    """The nodes of a mesh and the edges between them.
+
+    The neighbours of node i are `neighbours[starts[i]:starts[i + 1]]`, sorted and without i.
 
     `source` gives, for each of them, the position of that entry in the matrix the graph came from.
     """
@@ -50,7 +52,9 @@ class Graph:
 
 @dataclass(frozen=True)
 class ImplicitSystem:
-    """mass_i v_i + sum over j of coupling_ij (v_i - v_j) = weights_i u_i, and then u = density v.
+    """The linear equations of one backward Euler step of movement.
+
+    mass_i v_i + sum over j of coupling_ij (v_i - v_j) = weights_i u_i, and then u = density v.
 
     Written so, with no diagonal of its own, the step conserves whatever rounding did to the matrix.
     Couplings are positive, except on edges opposite obtuse angles.

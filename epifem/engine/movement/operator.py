@@ -18,7 +18,7 @@ STAGE = 1 - sqrt(0.5)
 
 
 class Solver(Protocol):
-    """A backward Euler step. The counts are for one solve of one vector of lanes."""
+    """A solver of a backward Euler step. The counts are for one solve of one vector of lanes."""
 
     multiplications: int
     bytes_read: int  # of the matrix or its factor
@@ -28,7 +28,10 @@ class Solver(Protocol):
 
 
 class MovementOperator:
-    """Immutable, so threads share it. With no solver, nothing moves."""
+    """One implicit step of movement, ready to be applied.
+
+    Immutable, so threads share it. With no solver, nothing moves.
+    """
 
     def __init__(
         self,
@@ -68,7 +71,7 @@ class MovementOperator:
             self._advance(u, scratch)
 
     def _check(self, u: np.ndarray, scratch: Scratch) -> None:
-        """The kernels check no bounds."""
+        """Refuse a state of the wrong shape or type, since the kernels check no bounds."""
         weights = self._pieces.weights
         if not (
             len(u) == len(weights) == scratch.nodes

@@ -15,7 +15,10 @@ _RUN = 64
 
 
 class Pieces:
-    """Pieces follow the couplings that are not zero, so a line of zero diffusivity separates two."""
+    """The connected pieces of a mesh, each of which keeps its own total.
+
+    Pieces follow the couplings that are not zero, so a line of zero diffusivity separates two.
+    """
 
     def __init__(self, system: ImplicitSystem, dtype: np.dtype) -> None:
         links = system.graph.matrix(system.coupling != 0).copy()

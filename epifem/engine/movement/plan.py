@@ -40,7 +40,10 @@ class MovementPlan:
 
     @cached_property
     def _dissection(self) -> Dissection:
-        """An iterative plan needs one only for a stiff step. Its `source` counts the plan's own edges."""
+        """The nested dissection of the mesh.
+
+        An iterative plan needs one only for a stiff step. Its `source` counts the plan's own edges.
+        """
         return dissect(replace(self._graph, source=np.arange(len(self._graph.source))), self._points)
 
     def scratch(self, lanes: int, dtype: DTypeLike) -> Scratch:

@@ -17,7 +17,7 @@ _AHEAD = 24
 
 @jit
 def sweep_up(upper: tuple, x: np.ndarray, v: np.ndarray) -> None:
-    """v <- (I - L^T)^-1 x."""
+    """The upward Gauss-Seidel sweep: v <- (I - L^T)^-1 x."""
     starts, columns, values = upper
     width = span(x)
     for row in range(len(x)):
@@ -41,7 +41,10 @@ def sweep_down(
     v: np.ndarray,
     previous: np.ndarray,
 ) -> None:
-    """previous <- x + momentum (x - previous) + gain residual, given v from `sweep_up`, which is used up."""
+    """The downward sweep, with Chebyshev's update.
+
+    previous <- x + momentum (x - previous) + gain residual, given v from `sweep_up`, which is used up.
+    """
     starts, columns, values = lower
     width = span(x)
     for row in range(len(x)):
@@ -61,7 +64,7 @@ def sweep_down(
 
 @jit
 def take_lanes(u: np.ndarray, lane: int, scales: np.ndarray, vector: np.ndarray) -> None:
-    """vector <- scales u, for the lanes from `lane`."""
+    """Copy lanes out of the state: vector <- scales u, for the lanes from `lane`."""
     lanes = u.size // len(u)
     for node in range(len(u)):
         put(vector, span(u) * node, item(scales, node) * get(u, lanes * node + lane))
@@ -71,7 +74,10 @@ def take_lanes(u: np.ndarray, lane: int, scales: np.ndarray, vector: np.ndarray)
 def return_lanes(
     u: np.ndarray, lane: int, scales: np.ndarray, vector: np.ndarray, undershoots: np.ndarray
 ) -> None:
-    """u <- scales vector, for the lanes from `lane`, marking the panels with a negative value."""
+    """Copy lanes back into the state.
+
+    u <- scales vector, for the lanes from `lane`, marking the panels with a negative value.
+    """
     lanes = u.size // len(u)
     for node in range(len(u)):
         value = item(scales, node) * get(vector, span(u) * node)

@@ -11,7 +11,10 @@ from epifem.engine.compiler.simd import aligned_zeros, flush_subnormals
 
 
 class Scratch:
-    """Arrays are made on first use, so that a run pays only for the methods it needs."""
+    """One thread's working memory for movement.
+
+    Arrays are made on first use, so that a run pays only for the methods it needs.
+    """
 
     def __init__(self, nodes: int, dtype: DTypeLike) -> None:
         self.nodes = nodes

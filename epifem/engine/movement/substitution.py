@@ -55,7 +55,10 @@ def assign_slots(
 def forward(
     u: np.ndarray, front: np.ndarray, height: int, first: int, stop: int, factor: tuple, weights: np.ndarray
 ) -> None:
-    """u <- (I - L)^-1 (weights u) on panels `first` to `stop`. `front` collects what they hand on."""
+    """Forward substitution.
+
+    u <- (I - L)^-1 (weights u) on panels `first` to `stop`. `front` collects what they hand on.
+    """
     starts, own_slots, row_slots, shares, triangles = factor
     width, last = span(u), len(u) - 1
     lanes = u.size // len(u)
@@ -108,7 +111,10 @@ def backward(
     density: np.ndarray,
     undershoots: np.ndarray,
 ) -> None:
-    """u <- density (I - L)^-T (reciprocals u) on the same panels, marking those with a negative value."""
+    """Backward substitution.
+
+    u <- density (I - L)^-T (reciprocals u) on the same panels, marking those with a negative value.
+    """
     starts, own_slots, row_slots, shares, triangles = factor
     width, last = span(u), len(u) - 1
     lanes = u.size // len(u)

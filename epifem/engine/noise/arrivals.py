@@ -9,7 +9,9 @@ from epifem.engine.noise.streams import child, uniform
 
 
 class Arrivals:
-    """Independent clocks in each lane. `baseline` is (clocks, lanes); `excitation` and `decay` are per lane.
+    """The times of the events of Poisson or Hawkes processes.
+
+    Independent clocks in each lane. `baseline` is (clocks, lanes); `excitation` and `decay` are per lane.
 
     Waiting times follow Dassios and Zhao (2013): the earlier of one from the baseline and one from the
     decaying excess, each by inversion. `names` number the clocks for the random streams.
@@ -95,7 +97,9 @@ def integrate_excess(
     times: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    """out[step, clock, lane] is the exact integral of the intensity above its baseline; `level` moves on.
+    """Integrate the self-excited part of the intensity over each step.
+
+    out[step, clock, lane] is the exact integral of the intensity above its baseline; `level` moves on.
 
     The events of a step are those from bounds[step] to bounds[step + 1].
     """

@@ -17,7 +17,10 @@ _TOP = 30  # paths are refined from intervals of about 2^30 units of time
 
 
 def brownian_increments(keys: np.ndarray, block: Block, motion: int = 0) -> np.ndarray:
-    """(steps, lanes). Built by halving from the top down, so that dt and dt / 2 follow the same path."""
+    """The increments of Brownian motions, as (steps, lanes).
+
+    They are built by halving from the top down, so that dt and dt / 2 follow the same path.
+    """
     first, count = int(block.regular[0]), int(block.regular[-1] - block.regular[0]) + 1
     increments = np.empty((count, len(keys)))
     _bridge(children(keys, np.full(len(keys), motion)), block.dt, math.frexp(block.dt)[1], first, increments)
@@ -63,7 +66,7 @@ class _BrownianDraw(Draw):
 
 
 class Spectral(Source):
-    """The sum over k of modes[:, k] B_k."""
+    """Wiener noise given by its modes: the sum over k of modes[:, k] B_k."""
 
     def __init__(self, label: str, sigmas: dict[str, Expr], inputs: Inputs, modes: np.ndarray) -> None:
         self.label, self.modes = label, np.ascontiguousarray(modes)

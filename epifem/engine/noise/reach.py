@@ -11,7 +11,10 @@ Columns = dict[str, np.ndarray]
 
 
 class Everywhere:
-    """One clock for the whole domain. `events_per_hit` is how many events it takes to hit a given place."""
+    """The reach of jumps that hit the whole domain, by one clock.
+
+    `events_per_hit` is how many events it takes to hit a given place.
+    """
 
     events_per_hit = 1.0
 
@@ -40,7 +43,10 @@ class EachNode(Everywhere):
 
 
 class Balls(Everywhere):
-    """Centres fall in a box one radius wider than the domain, so the coast is hit as often as inland."""
+    """The reach of jumps that hit a ball around a random centre.
+
+    Centres fall in a box one radius wider than the domain, so the coast is hit as often as inland.
+    """
 
     def __init__(self, points: np.ndarray, radius: float) -> None:
         from scipy.spatial import KDTree

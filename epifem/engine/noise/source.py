@@ -12,7 +12,7 @@ from epifem.expressions import Expr
 
 @dataclass(frozen=True)
 class Gaussian:
-    """sigma dW on each target, where dW is `increment`, of `variance` per unit of time."""
+    """A Wiener term: sigma dW on each target, where dW is `increment`, of `variance` per unit of time."""
 
     increment: Expr
     variance: Expr

@@ -44,7 +44,7 @@ def stream_keys(seed: int, label: str, streams: np.ndarray) -> np.ndarray:
 
 @jit
 def uniform(key: Any) -> float:
-    """Strictly between 0 and 1."""
+    """A uniform random number, strictly between 0 and 1."""
     return (np.int64(key >> np.uint64(12)) + 0.5) * 2.0**-52
 
 
@@ -96,7 +96,10 @@ def _normal_slowly(key: Any) -> float:
 def fill_normals(
     keys: np.ndarray, step: int, names: np.ndarray, scales: np.ndarray, factor: float, out: np.ndarray
 ) -> None:
-    """out[i, lane] is normal with deviation factor * scales[i], keyed by lane, step and the key names[i]."""
+    """Fill an array with normal numbers.
+
+    out[i, lane] is normal with deviation factor * scales[i], keyed by lane, step and the key names[i].
+    """
     step_keys = children(keys, np.full(len(keys), step))
     bits = np.empty(len(keys), np.uint64)
     for i in range(len(names)):

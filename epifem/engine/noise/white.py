@@ -13,7 +13,10 @@ from epifem.expressions import Expr, symbol
 
 
 class White(Source):
-    """`variance` is per unit of time; `order` gives the domain's node numbers, which key the draws."""
+    """Space-time white noise, independent at each node.
+
+    `variance` is per unit of time; `order` gives the domain's node numbers, which key the draws.
+    """
 
     def __init__(
         self, label: str, sigmas: dict[str, Expr], inputs: Inputs, variance: np.ndarray, order: np.ndarray

@@ -130,7 +130,7 @@ class Aggregation:
         return moved
 
     def _strain(self, before: np.ndarray, predicted: np.ndarray, corrected: np.ndarray) -> np.ndarray:
-        """Per path, a number that exceeds 1 if the substep was inaccurate or near instability."""
+        """Each path's strain: a number that exceeds 1 if the substep was inaccurate or near instability."""
         strain = np.zeros(len(before))
         for members in self._groups:
             old, guess, new = (sum(each[:, c] for c in members) for each in (before, predicted, corrected))

@@ -21,7 +21,9 @@ _ROUND_OFF = 16 * np.finfo(np.float64).eps
 
 
 class Convolution:
-    """Each of `outputs` is a sum of terms (kernel, index of the density it is convolved with).
+    """Sums of convolutions of densities with kernels, on one mesh.
+
+    Each of `outputs` is a sum of terms (kernel, index of the density it is convolved with).
 
     A tolerance of 0 asks for the direct sum. Equal kernels are prepared once, and each density is
     transformed once. With `denoise`, results that are only an FFT's round-off become zero.
@@ -74,7 +76,7 @@ class Convolution:
         return np.concatenate([quadrature.rows(nodes) for nodes in _row_chunks(geometry.count)])
 
     def __call__(self, densities: np.ndarray) -> np.ndarray:
-        """From densities (densities, nodes, paths) to results (outputs, nodes, paths), in float64."""
+        """The outputs (outputs, nodes, paths) for densities (densities, nodes, paths), in float64."""
         _, count, paths = densities.shape
         results = np.empty((len(self.outputs), count, paths))
         start = 0

@@ -84,7 +84,10 @@ def _edge_densities(
 
 @jit
 def _resolved(edges: Edges, u: np.ndarray) -> np.ndarray:
-    """1 at a node with up to twice the mean density of its neighbours, falling to 0 at three times."""
+    """How well the mesh resolves the density at each node.
+
+    1 at a node with up to twice the mean density of its neighbours, falling to 0 at three times.
+    """
     ends = edges.ends
     around, degree = np.zeros(len(u)), np.zeros(len(u))
     for e in range(len(ends)):

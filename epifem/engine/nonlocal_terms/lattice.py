@@ -20,7 +20,7 @@ def lagrange_weights(fractions: np.ndarray, order: int) -> np.ndarray:
 
 
 def dimensions(extent: np.ndarray, spacing: float, order: int, reach: float) -> tuple[np.ndarray, ...]:
-    """Per axis: the lattice points, the largest offset that a kernel spans, and the padded length."""
+    """The lattice's size on each axis: its points, the largest offset of a kernel, and the padded length."""
     shape = (extent / spacing).astype(np.int64) + order
     span = np.minimum(shape - 1, int(reach / spacing) + order + 1)
     return shape, span, np.array([fft.next_fast_len(int(n), real=True) for n in shape + span])

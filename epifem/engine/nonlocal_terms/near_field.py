@@ -20,7 +20,10 @@ _TRIALS = np.array([[[0.5, 0.5]] * 3, [[0.8, 0.25]] * 3, [[0.25, 0.8], [0.8, 0.2
 
 
 class NearField:
-    """One kernel on one lattice. No entry may be off by `entry_error`, nor any row by `row_error`."""
+    """The correction, between nearby nodes, of what a lattice makes of a kernel.
+
+    One kernel on one lattice. No entry may be off by `entry_error`, nor any row by `row_error`.
+    """
 
     def __init__(
         self, quadrature: Quadrature, spacing: float, order: int, entry_error: float, row_error: float

@@ -25,7 +25,10 @@ def pairs_within_reach(quadrature: Quadrature) -> float:
 
 
 def choose(quadratures: Sequence[Quadrature], tolerance: float | None) -> list[NearField | str]:
-    """For each kernel "direct", "neighbours", or its near field on a lattice that the kernels share."""
+    """The method by which each kernel is convolved.
+
+    For each kernel "direct", "neighbours", or its near field on a lattice that the kernels share.
+    """
     geometry = quadratures[0].geometry
     count, dim = geometry.count, geometry.dim
     if tolerance == 0 or count <= SMALL_MESH:

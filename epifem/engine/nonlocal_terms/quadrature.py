@@ -19,7 +19,10 @@ _LEVELS = 3  # windows per doubling of the edge length; the nodes of a level sha
 
 
 class Quadrature:
-    """G, as the kernel's values off the diagonal plus the sparse matrix `local`, which has the diagonal."""
+    """The matrix G that turns nodal masses into their convolution with a kernel.
+
+    G, as the kernel's values off the diagonal plus the sparse matrix `local`, which has the diagonal.
+    """
 
     def __init__(self, kernel: Kernel, geometry: Geometry) -> None:
         self.kernel, self.geometry = kernel, geometry

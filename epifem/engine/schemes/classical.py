@@ -19,12 +19,12 @@ from epifem.expressions import ZERO, call
 
 
 def euler_maruyama(system: System, dtype: np.dtype) -> list[Stage]:
-    """u + f dt + sum of g_j dW_j, with jumps added likewise. Strong order 1/2."""
+    """The Euler-Maruyama scheme: u + f dt + sum of g_j dW_j, with jumps added likewise. Strong order 1/2."""
     return _stages(system, dtype, corrected=False)
 
 
 def milstein(system: System, dtype: np.dtype) -> list[Stage]:
-    """Euler-Maruyama plus half the sum of (g_j . grad) g_k (dW_j dW_k - [j = k] dt).
+    """Milstein's scheme: Euler-Maruyama plus half the sum of (g_j . grad) g_k (dW_j dW_k - [j = k] dt).
 
     Strong order 1 for Wiener sources that commute; Levy areas are not drawn.
     """

@@ -30,7 +30,10 @@ def second_order(system: System, dtype: np.dtype) -> list[Stage]:
 
 
 def _movement(system: System, second_order: bool) -> list[Stage]:
-    """Aggregation goes on both sides of diffusion, or their balance would be off in proportion to dt."""
+    """The stages that move individuals.
+
+    Aggregation goes on both sides of diffusion, or their balance would be off in proportion to dt.
+    """
     if not system.diffusion:
         return [Aggregate(system.aggregation)] if system.aggregation else []
     half: list[Stage] = [Aggregate(system.aggregation, 0.5)] if system.aggregation else []

@@ -55,8 +55,11 @@ class Binder:
         pick: Pick = lambda value: value,
         name: str | None = None,
     ) -> Expr:
-        """Any value. `local` adds names, `missing` fills regions that a dict leaves out, `pick` takes one
-        entry of a tensor, and `name` is the symbol to use if the value is plain data."""
+        """The expression for a value.
+
+        Any value. `local` adds names, `missing` fills regions that a dict leaves out, `pick` takes one
+        entry of a tensor, and `name` is the symbol to use if the value is plain data.
+        """
         inner = partial(self.value, what=what, local=local, missing=missing, pick=pick)
         if isinstance(value, Series):
             return self._series(value, inner)
@@ -192,7 +195,10 @@ class Binder:
         inner: Callable[..., Expr],
         pick: Pick,
     ) -> Expr:
-        """Entries that are plain data go into one array; each of the others gets a mask."""
+        """The expression for a dict by region.
+
+        Entries that are plain data go into one array; each of the others gets a mask.
+        """
         live = [
             key
             for key, each in values.items()
@@ -223,7 +229,7 @@ class Binder:
         return clock(series.values) * inner(1.0)  # the factor is 0 off a tensor's diagonal
 
     def _switching(self, switching: Switching, label: str, inner: Callable[..., Expr]) -> Expr:
-        """One Switching object is one chain, wherever it is used."""
+        """The expression for a Switching. One object is one chain, wherever it is used."""
         if id(switching) not in self.chains:
             taken = sum(chain.label.split(" #")[0] == label for chain in self.chains.values())
             label = f"{label} #{taken + 1}" if taken else label

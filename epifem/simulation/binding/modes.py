@@ -8,7 +8,10 @@ from epifem.errors import EpifemError, plural
 
 
 def neumann_modes(domain: Domain, count: int) -> np.ndarray:
-    """(nodes, count): orthonormal under the lumped mass, by rising eigenvalue, the first one constant."""
+    """The first eigenfunctions of the Laplacian with no flux through the boundary.
+
+    (nodes, count): orthonormal under the lumped mass, by rising eigenvalue, the first one constant.
+    """
     from scipy.sparse.linalg import eigsh
 
     nodes, root = len(domain.weights), np.sqrt(domain.weights)

@@ -16,7 +16,10 @@ from xarray.core import indexing
 
 
 class ArrayFile:
-    """An index picks along the leading axes. What was never written reads as zeros, and takes no space."""
+    """An array in a file, read and written in pieces.
+
+    An index picks along the leading axes. What was never written reads as zeros, and takes no space.
+    """
 
     def __init__(self, path: Path, shape: tuple[int, ...], dtype: Any, *, new: bool) -> None:
         self.path, self.shape, self.dtype = path, shape, np.dtype(dtype)

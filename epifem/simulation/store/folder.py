@@ -33,7 +33,10 @@ _START_AGAIN = "start again with force=True or --force, or choose another folder
 
 @contextmanager
 def locked(folder: Path) -> Iterator[None]:
-    """The system releases the lock when its process ends, however that happens."""
+    """Hold a folder's lock, so that no other run can use it.
+
+    The system releases the lock when its process ends, however that happens.
+    """
     lock = filelock.FileLock(folder / _LOCK)
     try:
         folder.mkdir(parents=True, exist_ok=True)
@@ -53,7 +56,7 @@ def locked(folder: Path) -> Iterator[None]:
 
 
 def refuse_foreign_outputs(folder: Path) -> None:
-    """Files with the names of the exports, in a folder that holds no run, are somebody's own."""
+    """Refuse a folder that holds no run but has files named like the exports: they are somebody's own."""
     folder = folder.expanduser()
     found = [name for name in OUTPUTS if (folder / name).exists()]
     if found and not (folder / FILE_NAME).exists() and not (folder / CHECKPOINT / _HEADER).exists():
@@ -64,7 +67,10 @@ def refuse_foreign_outputs(folder: Path) -> None:
 
 
 class Folder:
-    """Locked while it is entered. Nothing in it changes before `recording`, when the input has passed."""
+    """The folder of a stored run.
+
+    Locked while it is entered. Nothing in it changes before `recording`, when the input has passed.
+    """
 
     def __init__(self, path: PathLike, *, resume: bool, force: bool) -> None:
         if not isinstance(path, str | os.PathLike) or not os.fspath(path):
@@ -190,7 +196,7 @@ class Folder:
             self.checkpoint.rmdir()
 
     def _remove_drafts(self) -> None:
-        """Those that a kill left behind while results were being written."""
+        """Remove the drafts that a kill left behind while results were being written."""
         for draft in self.path.glob(".draft-????????"):
             shutil.rmtree(draft, ignore_errors=True)
 

@@ -17,7 +17,10 @@ _DIGEST = "sha256:"
 
 
 def identity(problem: Problem, initial: Mapping[str, Any]) -> dict[str, Any]:
-    """Functions and files count by their values on the nodes, so an edited file is a change."""
+    """What tells one stored run from another.
+
+    Functions and files count by their values on the nodes, so an edited file is a change.
+    """
     domain = problem.domain
     (model, start), arrays = to_plain([problem.model, initial], domain)
 
