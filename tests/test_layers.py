@@ -9,7 +9,7 @@ PACKAGE = Path(__file__).parents[1] / "epifem"
 LAYERS = [
     {"errors", "_version", "aliases"},
     {"expressions", "files", "checks", "memory"},
-    {"dates"},
+    {"netcdf", "dates"},
     {"readers"},
     {"meshing"},
     {"domain"},

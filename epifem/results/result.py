@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 from epifem.aliases import CRS, Moment, Names, Place
 from epifem.files import PathLike
@@ -88,6 +88,8 @@ class Result:
         self.maps = maps
         self.parameters = parameters
         self.events = events
+
+    _file: Any = None  # what a loaded result reads from
 
     @property
     def seed(self) -> int:
@@ -384,6 +386,28 @@ class Result:
 
         return write_report(self, path, title)
 
+    def close(self) -> None:
+        """Let go of the file that a loaded or stored result reads from. `with` does this at its end.
+
+        Windows lets no other program move or delete an open file. A later use opens the file again.
+
+        Examples
+        --------
+        >>> import epifem as ef
+        >>> domain = ef.Domain.well_mixed()
+        >>> with ef.simulate(ef.models.sir(), domain, {"S": 990, "I": 10}, t_end=10, store="run") as result:
+        ...     float(result.mean["S"][0, 0])
+        990.0
+        """
+        if self._file is not None:
+            self._file.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        self.close()
+
     def __repr__(self) -> str:
         return describe.as_text(self)
 
@@ -412,6 +436,9 @@ def load(path: PathLike) -> Result:
     >>> ef.load(result.save("outbreak.nc")).seed
     1
     """
-    from epifem.results.export.netcdf import read_result
+    from epifem.results.export.loading import read_result
 
-    return Result(**read_result(path))
+    parts, file = read_result(path)
+    result = Result(**parts)
+    result._file = file
+    return result

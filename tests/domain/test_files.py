@@ -87,12 +87,13 @@ def test_saved_files_open_in_other_programs(tmp_path, country, assert_same):
     assert country.regions[0] in meshio.read(country.save(tmp_path / "a.msh"), "gmsh").field_data
     with xr.open_dataset(country.save(tmp_path / "a.nc")) as dataset:
         assert dataset[dataset.mesh.face_node_connectivity].shape == country.cells.shape
-        assert_same(ugrid.from_dataset(dataset), country)
+        np.testing.assert_array_equal(dataset.mesh_node_x, country.points[:, 0])
 
 
 def test_dataset_round_trip(tmp_path, country, assert_same):
     for domain in (country, Domain.well_mixed()):
-        ugrid.to_dataset(domain).assign(population=("node", domain.weights)).to_netcdf(tmp_path / "a.nc")
+        dataset = xr.load_dataset(domain.save(tmp_path / "saved.nc"))
+        dataset.assign(population=("node", domain.weights)).to_netcdf(tmp_path / "a.nc")
         assert_same(Domain.read(tmp_path / "a.nc"), domain)
 
 

@@ -3,10 +3,12 @@ import json
 import pickle
 import sys
 import tracemalloc
+from pathlib import Path
 
 import netCDF4
 import numpy as np
 import pandas as pd
+import psutil
 import pytest
 import scipy.stats
 import xarray as xr
@@ -134,14 +136,39 @@ def test_other_files_are_refused_with_the_cause(made_up, domain, tmp_path):
     (tmp_path / "text.nc").write_text("time,I\n")
     domain("plane").save(tmp_path / "domain.nc")
     with netCDF4.Dataset(good, "a") as file:
-        file.epifem_result_format = 2
+        file.epifem_result_format = 3
     for name, message in {
         "cut.nc": "damaged",
         "text.nc": "not a saved result",
         "domain.nc": "Domain.read",
-        "good.nc": "format 2.*Upgrade",
+        "good.nc": "format 3.*Upgrade",
         "absent.nc": "There is no file",
         ".": "holds result.nc",
     }.items():
         with pytest.raises(ef.EpifemError, match=message):
             ef.load(tmp_path / name)
+
+
+def test_any_dataset_with_any_dimensions_is_kept(made_up, domain, tmp_path):
+    result = made_up(domain("plane"))
+    result.mean = result.mean.expand_dims({"âge group": ["0-19", "≥20"]}, axis=1)
+    result.std = result.std.expand_dims({"âge group": ["all"]}, axis=1).assign_attrs(pooled=True)
+    result.maps = xr.Dataset({"seen": (("path", "event"), np.eye(3, dtype=bool))}, {"path": [7, 8, 9]})
+    loaded = ef.load(result.save(tmp_path / "run.nc"))
+    for name in ("totals", "mean", "std", "fields", "maps"):
+        xr.testing.assert_identical(getattr(loaded, name), getattr(result, name))
+    assert loaded.maps.seen.dtype == bool
+
+
+def test_closing_lets_go_of_the_file_and_loses_nothing(made_up, domain, assert_same_result, tmp_path):
+    def is_open():
+        return any(Path(each.path).name == "held.nc" for each in psutil.Process().open_files())
+
+    result = made_up(domain("line"))
+    with ef.load(result.save(tmp_path / "held.nc")) as loaded:
+        assert is_open()
+    assert not is_open()
+    assert_same_result(loaded, result)
+    loaded.close()
+    assert not is_open()
+    result.close()

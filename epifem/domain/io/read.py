@@ -1,6 +1,7 @@
 """From a file or a mesh object to the parts of a domain."""
 
 import os
+from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -45,13 +46,12 @@ def read(source: Any) -> Parts:
 
 
 def _netcdf(path: Path) -> Parts:
-    import netCDF4
+    from epifem import netcdf
 
-    with netCDF4.Dataset(path) as file:
-        if "mesh" not in file.variables or ugrid.DESCRIPTION not in file["mesh"].ncattrs():
+    with closing(netcdf.Reader(path)) as file:
+        if "mesh" not in file or ugrid.DESCRIPTION not in file.attributes("mesh"):
             raise EpifemError(f"{path.name} is not a saved epifem domain. Export its mesh as .vtu or .msh.")
-        file.set_auto_mask(False)
-        return ugrid.from_variables(file.variables, file["mesh"].getncattr(ugrid.DESCRIPTION))
+        return ugrid.from_variables(file, file.attributes("mesh")[ugrid.DESCRIPTION])
 
 
 def _finish(raw: RawMesh) -> Parts:

@@ -11,8 +11,6 @@ from epifem.domain.parts import Parts
 from epifem.errors import EpifemError
 
 if TYPE_CHECKING:
-    import xarray as xr
-
     from epifem.domain.domain import Domain
 
 FORMAT_VERSION = 1
@@ -71,33 +69,46 @@ def restore(description: dict[str, Any], points: Any, cells: Any, node_regions: 
     )
 
 
+def conventions(domain: Domain) -> str:
+    """CF takes in UGRID's meshes up to surfaces, but not its solids."""
+    return "UGRID-1.0" if domain.cells.shape[1] == 4 else "CF-1.11 UGRID-1.0"
+
+
 def variables(domain: Domain) -> dict[str, tuple[tuple[str, ...], np.ndarray, dict[str, Any]]]:
     """Name -> (dimensions, values, attributes). Fields get a prefix, so that results can use any name."""
     vertices = domain.cells.shape[1]
-    kind, axes = _CELL_KINDS[vertices], "xyz"[: domain.dim]
+    # UGRID wants a coordinate even for well-mixed places, which get their numbers.
+    points = domain.points if domain.dim else np.arange(len(domain.points), dtype=float)[:, None]
+    kind, axes = _CELL_KINDS[vertices], "xyz"[: points.shape[1]]
     on_nodes: dict[str, Any] = {"mesh": "mesh", "location": "node"}
     topology = {
         "cf_role": "mesh_topology",
+        "long_name": "the mesh",
         "topology_dimension": np.int32(vertices - 1),
         "node_coordinates": " ".join(f"mesh_node_{axis}" for axis in axes),
         f"{kind}_node_connectivity": f"mesh_{kind}_nodes",
         DESCRIPTION: describe(domain),
     }
     result: dict[str, Any] = {"mesh": ((), np.array(0, np.int32), topology)}
-    for axis, values in zip(axes, domain.points.T, strict=True):
-        attributes = {"units": "km"} if domain.geographic else {}
-        if axis != "z":
-            attributes["standard_name"] = f"projection_{axis}_coordinate"
+    for axis, values in zip(axes, points.T, strict=True):
+        attributes = {"long_name": f"{axis} of the nodes", "units": "km" if domain.geographic else "1"}
+        if domain.geographic and axis != "z":
+            attributes |= {"standard_name": f"projection_{axis}_coordinate", "grid_mapping": "mesh_crs"}
         result[f"mesh_node_{axis}"] = ("node",), values, attributes
-    connectivity = {"cf_role": f"{kind}_node_connectivity", "start_index": np.int32(0)}
+    connectivity = {
+        "cf_role": f"{kind}_node_connectivity",
+        "long_name": "the nodes of each cell",
+        "start_index": domain.cells.dtype.type(0),
+    }
     result[f"mesh_{kind}_nodes"] = (f"mesh_{kind}", "mesh_corner"), domain.cells, connectivity
     if kind == "volume":
         topology["volume_shape_type"] = "mesh_volume_types"
         shape = {"cf_role": "volume_shape_type", "flag_values": np.int8(0), "flag_meanings": "tetrahedron"}
+        shape["long_name"] = "the shape of each cell"
         result["mesh_volume_types"] = ("mesh_volume",), np.zeros(len(domain.cells), np.int8), shape
     if domain.geographic:
-        result["mesh_crs"] = (), np.array(0, np.int32), {"crs_wkt": domain._crs_wkt}
-        on_nodes["grid_mapping"] = "mesh_crs"
+        result["mesh_crs"] = (), np.array(0, np.int32), _grid_mapping(domain)
+        on_nodes |= {"grid_mapping": "mesh_crs", "coordinates": topology["node_coordinates"]}
     meaning = {"long_name": "position in the list of regions, or -1"}
     result["mesh_node_region"] = ("node",), domain.node_regions, on_nodes | meaning
     for name, values in domain.fields.items():
@@ -105,8 +116,15 @@ def variables(domain: Domain) -> dict[str, tuple[tuple[str, ...], np.ndarray, di
     return result
 
 
+def _grid_mapping(domain: Domain) -> dict[str, Any]:
+    """The projection in CF's words, and as the `wkt` that QGIS reads."""
+    crs: Any = domain.crs
+    known = {key: value for key, value in crs.to_cf().items() if value != "unknown"}
+    return known | {"crs_wkt": domain._crs_wkt, "wkt": domain._crs_wkt, "long_name": "the projection"}
+
+
 def from_variables(stored: Any, text: str) -> Parts:
-    """The parts held by the variables of a netCDF4 or xarray dataset."""
+    """The parts held by a mapping from the variables' names to their values."""
 
     def array(name: str) -> np.ndarray:
         return np.asarray(stored[f"mesh_{name}"][...])
@@ -119,20 +137,3 @@ def from_variables(stored: Any, text: str) -> Parts:
     return restore(
         description, points, cells, node_regions, [array(f"field_{name}") for name in description["fields"]]
     )
-
-
-def to_dataset(domain: Domain) -> xr.Dataset:
-    """The domain as UGRID. Its variables are `mesh` and `mesh_*`, and its node dimension is `node`."""
-    import xarray as xr
-
-    return xr.Dataset(variables(domain), attrs={"Conventions": "CF-1.11 UGRID-1.0"})
-
-
-def from_dataset(dataset: xr.Dataset) -> Domain:
-    """The domain in a dataset made by `to_dataset`. Other variables are ignored."""
-    from epifem.domain.domain import Domain
-
-    try:
-        return Domain._of(from_variables(dataset.variables, dataset["mesh"].attrs[DESCRIPTION]))
-    except (KeyError, TypeError, ValueError) as fault:
-        raise EpifemError(f"The dataset holds no complete epifem domain ({fault}). Save it again.") from fault

@@ -21,19 +21,11 @@ _MESHIO_CELLS = {2: "line", 3: "triangle", 4: "tetra"}
 
 
 def _netcdf(domain: Domain, path: Path) -> None:
-    import netCDF4
+    from epifem import netcdf
 
-    with netCDF4.Dataset(path, "w") as file:
-        file.Conventions = "CF-1.11 UGRID-1.0"
-        for name, (dimensions, values, attributes) in ugrid.variables(domain).items():
-            for dimension, length in zip(dimensions, values.shape, strict=True):
-                if dimension not in file.dimensions:
-                    file.createDimension(dimension, length)
-            variable = file.createVariable(
-                name, values.dtype, dimensions, zlib=True, fletcher32=bool(dimensions)
-            )
-            variable.setncatts(attributes)
-            variable[...] = values
+    with netcdf.writing(path, "A domain made by epifem", ugrid.conventions(domain), compress=True) as file:
+        for name, variable in ugrid.variables(domain).items():
+            file.add(name, *variable)
 
 
 def _arrays(domain: Domain) -> tuple[np.ndarray, np.ndarray, dict[str, np.ndarray]]:

@@ -1,7 +1,8 @@
-"""A whole result in one NetCDF file that follows the UGRID conventions.
+"""A whole result as one NetCDF file that follows the CF and UGRID conventions.
 
 Everything is in the root group, where plain xarray looks: the domain as `mesh*`, the mean of I as `mean_I`,
 and so on. NetCDF restricts names, so the attribute `epifem_contents` maps the user's names to stored ones.
+Every attribute of the result that is an xarray dataset is written, whatever its dimensions.
 """
 
 from __future__ import annotations
@@ -9,30 +10,33 @@ from __future__ import annotations
 import json
 import re
 import zlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import netCDF4
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from epifem._version import __version__
+from epifem import netcdf
+from epifem.dates import dates
 from epifem.domain.io import ugrid
-from epifem.errors import EpifemError
 from epifem.files import PathLike, replacing_file, require_space
-from epifem.model.serialization import from_plain, to_plain
+from epifem.model.serialization import to_plain
 from epifem.results.text import unused
-from epifem.results.times import time_blocks
 
 if TYPE_CHECKING:
     from epifem.results.result import Result
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 FILE_NAME = "result.nc"
 CHECKPOINT = "result.checkpoint"  # the folder that stands in its place while a run is unfinished
-_DATASETS = {
+TEXTS = ("epifem_model", "epifem_settings", "epifem_contents")
+TICKS = {"D": "days", "s": "seconds", "ms": "milliseconds", "us": "microseconds", "ns": "nanoseconds"}
+EPOCH = " since 1970-01-01"
+# `fields` has fewer paths than `totals`, and in one file a dimension has one length.
+KEPT = "kept_path"
+_LONG_NAMES = {
     "totals": "total (for a flow, since the previous saved time) of",
     "regions": "regional total (for a flow, since the previous saved time) of",
     "mean": "mean density of",
@@ -42,109 +46,105 @@ _DATASETS = {
     "maps": "map of",
     "parameters": "initial value of",
 }
-# `fields` has fewer paths than `totals`, and in one file a dimension has one length.
-_KEPT = "kept_path"
-_WHOLE_BYTES = 1 << 22
-_TICKS = {"D": "days", "s": "seconds", "ms": "milliseconds", "us": "microseconds", "ns": "nanoseconds"}
+_CALENDAR = {"calendar": "proleptic_gregorian", "units_metadata": "leap_seconds: none"}
 
 
 def write_result(result: Result, path: PathLike, run: str | None = None) -> Path:
     """`run` describes the stored run that this result completes, for `read_run`."""
-    path = _file_in(path)
+    path = file_in(path)
     model, arrays = to_plain(result.model, result.domain)
+    datasets = {name: each for name, each in vars(result).items() if isinstance(each, xr.Dataset)}
     with replacing_file(path) as draft:
-        require_space(draft.parent, sum(getattr(result, name).nbytes for name in _DATASETS))
-        with netCDF4.Dataset(draft, "w") as file:
-            writer = _Writer(file)
-            for name, variable in ugrid.to_dataset(result.domain).variables.items():
-                writer.add(str(name), variable)
-            contents = {name: writer.add_dataset(name, getattr(result, name)) for name in _DATASETS}
+        require_space(draft.parent, sum(each.nbytes for each in datasets.values()))
+        with netcdf.writing(
+            draft, "An epidemic simulated by epifem", ugrid.conventions(result.domain)
+        ) as file:
+            mesh = ugrid.variables(result.domain)
+            for name, variable in mesh.items():
+                file.add(name, *variable)
+            writer = _Writer(file, mesh, _time_attributes(result.settings.get("start_date")))
+            contents = {name: writer.add_dataset(name, dataset) for name, dataset in datasets.items()}
             contents["events"] = {name: writer.add_column(result.events[name]) for name in result.events}
-            contents["model"] = {
-                name: writer.add(f"model_{name}", xr.Variable(_array_dims(name, array), array))
-                for name, array in arrays.items()
-            }
+            contents["model"] = {name: writer.add_array(name, array) for name, array in arrays.items()}
             texts = {
-                f"epifem_{name}": json.dumps(value, default=lambda number: number.item())
-                for name, value in (("model", model), ("settings", result.settings), ("contents", contents))
+                name: json.dumps(value, default=lambda number: number.tolist())
+                for name, value in zip(TEXTS, (model, result.settings, contents), strict=True)
             }
-            file.setncatts(
+            file.describe(
                 {
-                    "Conventions": "CF-1.11 UGRID-1.0",
-                    "title": "An epidemic simulated by epifem",
-                    "source": f"epifem {__version__}",
                     "seed": str(result.seed),
                     "epifem_result_format": np.int32(FORMAT_VERSION),
                     **texts,
                     **({} if run is None else {"epifem_run": run}),
-                    "epifem_fingerprint": f"{zlib.crc32(repr(texts).encode(), writer.checksum):08x}",
+                    "epifem_fingerprint": fingerprint(texts, mesh["mesh"][2], file.checksums),
                 }
             )
     return path
 
 
-def _array_dims(name: str, array: np.ndarray) -> list[str]:
-    return ["node", *(f"model_{name}_axis{axis}" for axis in range(1, array.ndim))]
+def read_run(path: Path) -> str | None:
+    """What `write_result` was given as `run`, if the file is a result and has that."""
+    return netcdf.header(path).get("epifem_run")
 
 
-def _blocks(variable: xr.Variable) -> Iterator[tuple[tuple[Any, ...], np.ndarray]]:
-    """Pieces whose size grows neither with the saved times nor with the kept paths."""
-    if variable.dims[:1] == (_KEPT,) and variable.nbytes > _WHOLE_BYTES:
-        for path in range(len(variable)):
-            yield from (((path, *index), values) for index, values in time_blocks(variable[path]))
-    else:
-        yield from time_blocks(variable)
+def fingerprint(header: Mapping[str, Any], mesh: Mapping[str, Any], checksums: Any) -> str:
+    """One checksum of the descriptions and of all the blocks' checksums."""
+    text = "".join([*(header[name] for name in TEXTS), mesh[ugrid.DESCRIPTION]])
+    return f"{netcdf.checksum(np.asarray(checksums, np.uint32), zlib.crc32(text.encode())):08x}"
+
+
+def file_in(path: PathLike) -> Path:
+    path = Path(path).expanduser()
+    return path / FILE_NAME if path.is_dir() else path
+
+
+def _time_attributes(start_date: Any) -> dict[str, str]:
+    """Only a start date says that the model's unit of time is a day."""
+    if start_date is None:
+        return {"long_name": "model time", "units": "1"}
+    start = str(dates(start_date, np.zeros(1))[0].astype("datetime64[s]")).replace("T", " ")
+    return {"standard_name": "time", "axis": "T", "units": f"days since {start}", **_CALENDAR}
+
+
+def _legal(name: Hashable, taken: Iterable[str]) -> str:
+    legal = re.sub(r"\W", "_", str(name), flags=re.ASCII)[:200]
+    return unused(legal if legal[:1].isalpha() else f"x{legal}", taken)
 
 
 class _Writer:
-    """Adds variables to an open file under names that NetCDF accepts, and returns those names."""
+    """Adds the parts of a result under names that NetCDF accepts, and returns those names."""
 
-    def __init__(self, file: netCDF4.Dataset) -> None:
-        self._file = file
-        self._coords: dict[tuple[Any, ...], str] = {}
-        self.checksum = 0
-        file.set_fill_off()
-
-    def add(self, name: str, variable: xr.Variable, **attributes: Any) -> str:
-        name = unused(re.sub(r"\W", "_", name, flags=re.ASCII)[:200], self._file.variables)
-        variable = _storable(name, variable)
-        for dim, size in variable.sizes.items():
-            if dim not in self._file.dimensions:
-                self._file.createDimension(str(dim), size)
-        stored = self._file.createVariable(name, variable.dtype, tuple(map(str, variable.dims)))
-        stored.set_auto_chartostring(False)
-        stored.setncatts(attributes | variable.attrs)
-        if variable.size:
-            for index, values in _blocks(variable):
-                stored[index or ...] = values
-                self.checksum = zlib.crc32(values.tobytes(), self.checksum)
-        return name
+    def __init__(self, file: netcdf.Writer, mesh: Mapping[str, Any], time: Mapping[str, str]) -> None:
+        self._file, self._time = file, time
+        self._on_nodes = {"mesh": "mesh", "location": "node"}
+        self._on_nodes |= {"grid_mapping": "mesh_crs"} if "mesh_crs" in mesh else {}
+        self._node_coordinates = mesh["mesh"][2]["node_coordinates"].split()
+        # Datasets share a dimension or a coordinate only where they agree on it.
+        self._dims: list[tuple[Hashable, xr.Variable, str]] = []
+        self._coords: list[tuple[Hashable, xr.Variable, str]] = []
 
     def add_dataset(self, label: str, dataset: xr.Dataset) -> dict[str, Any]:
-        if label == "fields" and "path" in dataset.dims:
-            dataset = dataset.rename(path=_KEPT)
-        coords = {}
-        for name, array in dataset.coords.items():
-            if (name, array.dims) not in self._coords:
-                self._coords[name, array.dims] = self.add(str(name), array.variable)
-            coords[name] = self._coords[name, array.dims]
+        dims = {dim: self._dimension(label, dim, dataset) for dim in dataset.dims}
+        coords = {
+            name: self._coordinate(name, array.variable, dims) for name, array in dataset.coords.items()
+        }
         variables = {}
         for name, array in dataset.items():
-            attributes = {"long_name": f"{_DATASETS[label]} {name}"}
+            attributes = {"long_name": f"{_LONG_NAMES.get(label, f'{label}:')} {name}"}
             beside = [coords[each] for each in array.coords if each not in array.dims]
-            if "node" in array.dims:
-                attributes |= {"mesh": "mesh", "location": "node"}
-                beside += self._file["mesh"].node_coordinates.split()
-                if "mesh_crs" in self._file.variables:
-                    attributes["grid_mapping"] = "mesh_crs"
+            if any(dims[dim] == "node" for dim in array.dims):
+                attributes |= self._on_nodes
+                beside += self._node_coordinates
             if beside:
                 attributes["coordinates"] = " ".join(beside)
-            variables[name] = self.add(f"{label}_{name}", array.variable, **attributes)
-        return {"variables": variables, "coords": coords}
+            stored = [dims[dim] for dim in array.dims]
+            variables[name] = self._add(self._free(f"{label}_{name}"), stored, array.variable, attributes)
+        renamed = {stored: dim for dim, stored in dims.items() if stored != dim}
+        return {"variables": variables, "coords": coords, "dims": renamed, "attrs": dataset.attrs}
 
     def add_column(self, column: pd.Series) -> dict[str, Any]:
         entry: dict[str, Any] = {"dtype": str(column.dtype)}
-        attributes = {}
+        attributes = {"long_name": f"{column.name} of each event"}
         if isinstance(column.dtype, np.dtype) and column.dtype.kind in "iufM":
             values = column.to_numpy()
         elif column.dtype.kind in "iuf":
@@ -153,130 +153,55 @@ class _Writer:
             categories = pd.Categorical(column)
             entry["labels"] = categories.categories.tolist()
             values = categories.codes
-            attributes = {"comment": f"position in {json.dumps(entry['labels'])}"}
-        return entry | {"name": self.add(f"events_{column.name}", xr.Variable("event", values, attributes))}
+            attributes["comment"] = f"position in {json.dumps(entry['labels'])}"
+        variable = xr.Variable("event", values)
+        dims = [self._dimension("events", "event", xr.Dataset({"column": variable}))]
+        return entry | {"name": self._add(self._free(f"events_{column.name}"), dims, variable, attributes)}
 
+    def add_array(self, label: str, array: np.ndarray) -> str:
+        name = self._free(f"model_{label}")
+        dims = [f"{name}_axis{axis}" for axis in range(array.ndim)]
+        if array.shape[:1] == (self._file.sizes["node"],):
+            dims[0] = "node"
+        return self._add(name, dims, xr.Variable(dims, array), {"long_name": "an array of the model"})
 
-def _storable(name: str, variable: xr.Variable) -> xr.Variable:
-    """Dates as CF integers, and text as characters: netCDF-C can crash on reopening true strings."""
-    if variable.dtype.kind == "M":
-        units = f"{_TICKS[np.datetime_data(variable.dtype)[0]]} since 1970-01-01"
-        attributes = {"units": units, "calendar": "proleptic_gregorian"}
-        return xr.Variable(variable.dims, variable.to_numpy().astype(np.int64), attributes)
-    if variable.dtype.kind in "OUT":
-        text = np.array([str(each).encode() for each in variable.to_numpy()], dtype=bytes)
-        characters = text.view("S1").reshape(len(text), text.itemsize)
-        return xr.Variable((*variable.dims, f"{name}_character"), characters, {"_Encoding": "utf-8"})
-    return variable
+    def _free(self, name: Hashable) -> str:
+        return _legal(name, [*self._file.names, *self._file.sizes, *(each[2] for each in self._dims)])
 
+    def _dimension(self, label: str, dim: Hashable, dataset: xr.Dataset) -> str:
+        if dim == "node" and dim not in dataset.coords and dataset.sizes[dim] == self._file.sizes["node"]:
+            return "node"
+        wanted, labels = KEPT if (label, dim) == ("fields", "path") else dim, dataset[dim].variable
+        for name, others, stored in self._dims:
+            if name == wanted and others.equals(labels):
+                return stored
+        self._dims.append((wanted, labels, self._free(wanted)))
+        return self._dims[-1][2]
 
-def read_result(path: PathLike) -> dict[str, Any]:
-    """The arguments of `Result`. All datasets but `totals` stay in the file until they are used."""
-    path = _file_in(path).resolve()
-    if not path.is_file() and path.name == FILE_NAME and (path.parent / CHECKPOINT).is_dir():
-        raise EpifemError(
-            f"The run in {path.parent} is not finished. If it has stopped, go on with resume=True or "
-            "--resume."
-        )
-    if not path.is_file():
-        raise EpifemError(
-            f"There is no file {path}. Give a saved result, or a folder that holds {FILE_NAME}."
-        )
-    try:
-        with netCDF4.Dataset(path) as file:
-            header = {name: file.getncattr(name) for name in file.ncattrs()}
-        _check_format(path, header)
-        manager = xr.backends.CachingFileManager(_reopen, str(path), header["epifem_fingerprint"], mode="r")
-        stored = xr.open_dataset(
-            xr.backends.NetCDF4DataStore(manager, mode="r"),
-            mask_and_scale=False,
-            decode_times=False,
-            decode_timedelta=False,
-            decode_coords=False,
-        )
-        contents = json.loads(header["epifem_contents"])
-        parts = {name: _dataset(stored, contents[name]) for name in _DATASETS}
-        arrays = {name: stored[variable].to_numpy() for name, variable in contents["model"].items()}
-        return parts | {
-            "totals": parts["totals"].load(),
-            "domain": ugrid.from_dataset(stored),
-            "model": from_plain(json.loads(header["epifem_model"]), arrays),
-            "settings": json.loads(header["epifem_settings"]),
-            "events": pd.DataFrame(
-                {name: _column(stored, entry) for name, entry in contents["events"].items()}
-            ),
-        }
-    except PermissionError as error:
-        raise EpifemError(f"Cannot read {path}: {error.strerror}. Check its permissions.") from error
-    except (OSError, RuntimeError, KeyError, ValueError) as error:
-        raise EpifemError(
-            f"{path} is not a saved result, or is damaged ({error}). "
-            "Give a file that result.save wrote; if it is a copy, copy it again."
-        ) from error
+    def _coordinate(self, name: Hashable, variable: xr.Variable, dims: Mapping[Hashable, str]) -> str:
+        over = [dims[dim] for dim in variable.dims]
+        key = (dims.get(name, name), *over)
+        for other, values, stored in self._coords:
+            if other == key and values.equals(variable):
+                return stored
+        attributes = {"long_name": str(name), **(self._time if name == "time" else {})}
+        stored = self._add(dims.get(name) or self._free(name), over, variable, attributes)
+        self._coords.append((key, variable, stored))
+        return stored
 
-
-def read_run(path: Path) -> str | None:
-    """What `write_result` was given as `run`, if the file is a result and has that."""
-    try:
-        with netCDF4.Dataset(path) as file:
-            return getattr(file, "epifem_run", None)
-    except OSError:
-        return None
-
-
-def _file_in(path: PathLike) -> Path:
-    path = Path(path).expanduser()
-    return path / FILE_NAME if path.is_dir() else path
-
-
-def _check_format(path: Path, header: Mapping[str, Any]) -> None:
-    version = header.get("epifem_result_format")
-    if version is None:
-        raise EpifemError(
-            f"{path} is a NetCDF file but not a saved result. Give a file that result.save wrote; "
-            "a saved domain opens with Domain.read."
-        )
-    if version > FORMAT_VERSION:
-        raise EpifemError(
-            f"{path} was written by {header.get('source', 'a newer epifem')} in result format {version}, and "
-            f"this epifem reads up to format {FORMAT_VERSION}. Upgrade epifem."
-        )
-
-
-def _reopen(path: str, fingerprint: str, mode: Any) -> Any:
-    """xarray closes idle files and opens them again by name; by then another run may have taken the name."""
-    file = netCDF4.Dataset(path, mode) if Path(path).is_file() else None
-    if file is None or getattr(file, "epifem_fingerprint", None) != fingerprint:
-        raise EpifemError(
-            f"{path} was moved or replaced after this result was loaded from it. Load it again."
-        )
-    return file
-
-
-def _dataset(stored: xr.Dataset, entry: Mapping[str, Any]) -> xr.Dataset:
-    variables, coords = (
-        {name: _restored(stored.variables[place]) for name, place in entry[kind].items()}
-        for kind in ("variables", "coords")
-    )
-    dataset = xr.Dataset(variables, coords)
-    return dataset.rename({_KEPT: "path"}) if _KEPT in dataset.dims else dataset
-
-
-def _restored(variable: xr.Variable) -> xr.Variable:
-    if "calendar" in variable.attrs:
-        tick = next(tick for tick, unit in _TICKS.items() if variable.attrs["units"].startswith(unit))
-        return xr.Variable(variable.dims, variable.to_numpy().astype(f"datetime64[{tick}]"))
-    variable = variable.copy(deep=False)
-    for name in ("long_name", "mesh", "location", "grid_mapping", "coordinates"):
-        variable.attrs.pop(name, None)
-    variable.encoding = {}
-    return variable
-
-
-def _column(stored: xr.Dataset, entry: Mapping[str, Any]) -> pd.Series:
-    values = _restored(stored.variables[entry["name"]]).to_numpy()
-    column = pd.Series(pd.Categorical.from_codes(values, entry["labels"]) if "labels" in entry else values)
-    # Before pandas 3, text is of dtype object and "str" would turn a missing value into a word.
-    return column.astype(
-        column.cat.categories.dtype if entry["dtype"] == "str" and len(column) else entry["dtype"]
-    )
+    def _add(self, name: str, dims: list[str], variable: xr.Variable, attributes: Mapping[str, Any]) -> str:
+        """Dates go in as CF integers, and text as characters: netCDF-C can crash on true strings."""
+        values: Any = variable
+        attributes = {**attributes, **variable.attrs}
+        if variable.dtype.kind == "M":
+            values = variable.to_numpy().astype(np.int64)
+            attributes |= {"units": TICKS[np.datetime_data(variable.dtype)[0]] + EPOCH, **_CALENDAR}
+        elif variable.dtype.kind == "b" or (variable.dtype.kind in "OUT" and not variable.size):
+            values = variable.to_numpy().astype(np.int8)
+            attributes["dtype"] = "bool" if variable.dtype.kind == "b" else "object"
+        elif variable.dtype.kind in "OUT":
+            text = np.array([str(each).encode() for each in variable.to_numpy().flat], dtype=bytes)
+            values = text.view("S1").reshape(*variable.shape, text.itemsize)
+            dims, attributes["_Encoding"] = [*dims, f"{name}_character"], "utf-8"
+        self._file.add(name, dims, values, attributes)
+        return name
