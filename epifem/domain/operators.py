@@ -8,13 +8,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from epifem.domain.assembly import couplings
+from epifem.domain.assembly import Elements, couplings
 from epifem.domain.places import describe_node
 from epifem.domain.simplices import chunks
 from epifem.errors import EpifemError
 
 if TYPE_CHECKING:
     from epifem.domain.domain import Domain
+
+_ROUNDING = 1e-7  # of a cell's largest coupling
 
 
 def diffusion_matrix(
@@ -24,17 +26,21 @@ def diffusion_matrix(
 
     D is a number, a nodal array, a (dim, dim) tensor or one tensor per node; p is `density`, or 1. In a cell
     D is the harmonic mean of the nodes, so that a zero is a barrier, and p is their arithmetic mean. Tensors
-    are averaged, then scaled by the harmonic over the arithmetic mean of their traces.
+    are averaged, then scaled by the harmonic over the arithmetic mean of their traces. A node where p is
+    zero is empty land: it has no part in the mean, and none of its edges conducts.
     """
     elements = domain._elements
     cells = elements.cells
     values = np.asarray(diffusivity, np.float64)
-    factor = np.ones(len(cells))
+    factor, inhabited = np.ones(len(cells)), np.array(True)
     if density is not None:
-        factor = _mean(_non_negative(domain, np.asarray(density, np.float64), "residence density"), cells)
+        density = _non_negative(domain, np.asarray(density, np.float64), "residence density")
+        inhabited = density > 0
+        share = _mean(inhabited.astype(float), cells)
+        factor = np.divide(_mean(density, cells), share, out=np.zeros_like(share), where=share > 0)
     if values.ndim < 2:
         factor *= _harmonic_mean(_non_negative(domain, values, "diffusivity"), cells)
-        return elements.matrix(elements.laplacian_by_cell @ factor)
+        return _assemble(elements, elements.laplacian_by_cell, factor, inhabited)
     if domain.dim == 0:
         return elements.matrix(np.empty(0))
     tensors = _tensors(domain, values)
@@ -44,7 +50,27 @@ def diffusion_matrix(
     local = np.empty(elements.cell_edges.shape)
     for part in chunks(len(cells)):
         local[part] = couplings(elements.points, cells[part], _mean(tensors, cells[part]))
-    return elements.matrix(elements.sum_by_edge(local) @ factor)
+    return _assemble(elements, elements.sum_by_edge(local), factor, inhabited)
+
+
+def _assemble(
+    elements: Elements, by_cell: sparse.csc_matrix, factor: np.ndarray, inhabited: np.ndarray
+) -> sparse.csr_matrix:
+    """The matrix of each cell's couplings times its factor, less the edges that touch empty land.
+
+    A cell that has lost edges keeps only those that conduct the right way, or it could amplify a
+    difference. What is mere rounding goes too: an epidemic would regrow from it beyond a diagonal gap.
+    """
+    if inhabited.all() or inhabited.ndim == 0:
+        return elements.matrix(by_cell @ factor)
+    border = np.flatnonzero(~inhabited[elements.cells].all(axis=1) & (factor > 0))
+    cut = by_cell[:, border]
+    local = cut.data.reshape(len(border), elements.cell_edges.shape[1])
+    conducts = local < -_ROUNDING * np.abs(local).max(axis=1, keepdims=True)
+    cut.data = (local * conducts).ravel()
+    whole = factor.copy()
+    whole[border] = 0
+    return elements.matrix((by_cell @ whole + cut @ factor[border]) * inhabited[elements.edges].all(axis=0))
 
 
 def _mean(values: np.ndarray, cells: np.ndarray) -> np.ndarray:

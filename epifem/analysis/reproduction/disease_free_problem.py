@@ -35,7 +35,7 @@ class DiseaseFreeProblem:
                 "stage, whether it is infectious or not."
             )
         self.others = tuple(name for name in model.compartments if name not in self.infected)
-        self.inputs = problem.inputs
+        self.inputs, self.inhabited = problem.inputs, inhabited(problem)
         self.absent = dict.fromkeys(self.infected, ZERO)  # and the nonlocal terms that vanish with them
         for name, term in problem.terms.items():
             if self.without(term.argument) == ZERO:
@@ -67,7 +67,7 @@ class DiseaseFreeProblem:
         """The other compartments at time 0, with the infected handed back to where they came from."""
         problem, nodes = self.problem, len(self.problem.domain.weights)
         given = {
-            name: self.inputs.at_start(expr, nodes)
+            name: self.inputs.at_start(expr, nodes) * self.inhabited
             for name, expr in zip(problem.model.compartments, problem.initial, strict=True)
         }
         state = {name: given[name].copy() for name in self.others}
@@ -84,7 +84,8 @@ class DiseaseFreeProblem:
         found = sum(
             (state[name] for name in self.roles.susceptible), np.zeros(len(self.problem.domain.weights))
         )
-        return found if found.any() else found + 1
+        found = found * self.inhabited
+        return found if found.any() else found + self.inhabited
 
     def _origins(self, name: str) -> list[str]:
         upstream, flows = {name}, self.problem.flows
@@ -99,6 +100,11 @@ class DiseaseFreeProblem:
             return flow
         terms = (self.slope(flow.rate, name) * symbol(name) for name in self.absent)
         return replace(flow, rate=total(terms))
+
+
+def inhabited(problem: Problem) -> np.ndarray:
+    """Which nodes count: all but the empty land of a residence map."""
+    return np.ones(len(problem.domain.weights), bool) if problem.residence is None else problem.residence > 0
 
 
 def known_names(names: Any, known: Iterable[str], argument: str, noun: str) -> tuple[str, ...] | None:

@@ -80,7 +80,7 @@ def _change(linear: Linearization, state: State) -> tuple[np.ndarray, np.ndarray
     names, weights, values = list(state), linear.weights, linear.with_couplings(state)
     change, turnover = np.zeros((len(names), len(weights))), np.zeros(len(names))
     for flow in linear.problem.flows:
-        rate = linear.mean(flow.rate, values)
+        rate = np.where(linear.rare.inhabited, linear.mean(flow.rate, values), 0.0)
         for end, sign in ((flow.source, -1), (flow.target, 1)):
             if end in names:
                 change[names.index(end)] += sign * rate

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from epifem.analysis.reproduction.disease_free_problem import inhabited
 from epifem.engine.batch import Batch
 from epifem.engine.workspace import Workspace
 from epifem.errors import EpifemError
@@ -25,6 +26,7 @@ class Invasion:
         names = run.system.compartments
         self.infected = [names.index(name) for name in roles.infected]
         self.others = [names.index(name) for name in roles.susceptible]
+        self.empty = np.ix_(self.infected, np.flatnonzero(~inhabited(problem)[run.system.order]))
         run.listed_paths = 0
         self.ensemble = Ensemble(run)
         self.ensemble.begin()
@@ -48,6 +50,7 @@ class Invasion:
 
     def _rescale(self, space: Workspace) -> np.ndarray:
         """Bring the infected back to a trace, and return their total from before."""
+        space.state[self.empty] = 0
         infected, at_risk = _total(space, self.infected), _total(space, self.others)
         if ((at_risk > 0) & (at_risk < 1e-150)).any():
             raise EpifemError(

@@ -13,6 +13,7 @@ from epifem.engine.coupling import coupled_values
 from epifem.errors import EpifemError
 from epifem.expressions import ZERO, Expr, evaluate
 from epifem.expressions.flows import Flow
+from epifem.simulation.binding.movement import as_divisor
 
 State = Mapping[str, np.ndarray]
 
@@ -30,7 +31,7 @@ class Linearization:
             {name: np.ravel(value) for name, value in rare.inputs.at(time).items()} for time in times
         ]
         residence = self.problem.residence
-        self.residence = np.ones(len(self.weights)) if residence is None else residence
+        self.residence = np.ones(len(self.weights)) if residence is None else as_divisor(residence)
         self.stiffness = {
             name: diffusion_matrix(self.domain, self._diffusivity(entries), residence)
             for name, entries in self.problem.diffusivities.items()
@@ -77,13 +78,16 @@ class Linearization:
     def slopes(
         self, flows: Iterable[Flow], rows: Sequence[str], columns: Sequence[str], state: State
     ) -> Couplings:
-        """How the net inflow to each of `rows` changes with each of `columns`. Zeros are left out."""
+        """How the net inflow to `rows` changes with `columns`, on inhabited land. Zeros are left out."""
         found: Couplings = {}
         for flow in flows:
             ends = [(end, sign) for end, sign in ((flow.source, -1), (flow.target, 1)) if end in rows]
             for column in columns if ends else ():
                 slope = self.rare.slope(flow.rate, column)
-                if slope == ZERO or not (values := self.mean(slope, state)).any():
+                if slope == ZERO:
+                    continue
+                values = np.where(self.rare.inhabited, self.mean(slope, state), 0.0)
+                if not values.any():
                     continue
                 for node in np.flatnonzero(~np.isfinite(values))[:1]:
                     raise EpifemError(

@@ -69,11 +69,14 @@ class NextGeneration:
             if np.isinf(local.max()):
                 raise self._endless()
             return float(local.max()), (self.people + 1e-300) * (local >= local.max() * (1 - 1e-9))
-        start = np.tile(self.people + 1e-9 * self.people.max(), (len(self.names), 1))
+        inhabited = linear.rare.inhabited
+        start = np.tile(self.people + 1e-9 * self.people.max() * inhabited, (len(self.names), 1))
+        # Nothing reaches empty land. A loss there keeps the system regular.
+        sinks = {(name, name): self.losses.get((name, name), 0.0) + 1.0 * ~inhabited for name in self.names}
         # With this scale the operator of a one-compartment model is close to symmetric.
         scale = np.sqrt(linear.weights / linear.residence)
         try:
-            losses = linear.block_solver(self.names, self.losses)
+            losses = linear.block_solver(self.names, self.losses | sinks)
             stay = losses.solve(start) @ linear.weights / (start @ linear.weights)
             fastest = max((np.abs(each).max() for each in self.losses.values()), default=0.0)
             if not (fastest and (stay > 0).all() and (stay * fastest < 1e10).all()):

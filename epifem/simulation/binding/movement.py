@@ -17,7 +17,7 @@ from epifem.expressions import Expr, evaluate
 from epifem.model.temporal import Series, Switching
 from epifem.simulation.binding.binder import Binder
 
-_EMPTY = 1e-12  # of the densest place: what an empty one counts as, so that u / p is defined
+_EMPTY = 1e-12  # of the densest place: land with fewer people is empty
 
 
 def bind_diffusivities(binder: Binder) -> dict[str, tuple[Expr, ...]]:
@@ -52,6 +52,7 @@ def bind_diffusivities(binder: Binder) -> dict[str, tuple[Expr, ...]]:
 
 
 def bind_residence(binder: Binder) -> np.ndarray | None:
+    """The density as a share of the greatest. It is zero on empty land, which nobody enters or leaves."""
     if binder.model.residence is None:
         return None
     domain, what = binder.domain, "the residence map"
@@ -61,13 +62,19 @@ def bind_residence(binder: Binder) -> np.ndarray | None:
         raise EpifemError(
             "The residence map must be finite, nowhere negative and not all zero. Give a population."
         )
+    density = np.where(density > _EMPTY * density.max(), density / density.max(), 0.0)
     empty = domain.weights[density == 0].sum() / domain.measure
     if empty > 0.6:
         warn(
             f"The residence map is zero on {empty:.0%} of the domain, and nobody crosses empty land. "
             'To connect towns, add a rural density, as in "population + 1".'
         )
-    return np.maximum(density / density.max(), _EMPTY)
+    return density
+
+
+def as_divisor(residence: np.ndarray) -> np.ndarray:
+    """The residence map with 1 on empty land, so that u / p is defined. Nothing moves there: any p serves."""
+    return np.where(residence > 0, residence, 1.0)
 
 
 def plan_diffusion(
@@ -77,7 +84,8 @@ def plan_diffusion(
     residence: np.ndarray | None,
 ) -> Diffusion:
     assemble = partial(diffusion_matrix, domain, density=residence)
-    return Diffusion(dict(diffusivities), MovementPlan(numbering), assemble, residence, domain.points)
+    divisor = None if residence is None else as_divisor(residence)
+    return Diffusion(dict(diffusivities), MovementPlan(numbering), assemble, divisor, domain.points)
 
 
 def _is_tensor(value: Any) -> bool:

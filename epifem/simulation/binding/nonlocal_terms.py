@@ -12,6 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from epifem.domain.domain import Domain
+from epifem.domain.operators import diffusion_matrix
 from epifem.engine.nonlocal_terms.aggregation import Aggregation
 from epifem.engine.nonlocal_terms.contact import ContactConvolution
 from epifem.engine.nonlocal_terms.geometry import Geometry
@@ -36,10 +37,15 @@ def contact_operator(
 
 
 def aggregation_operator(
-    domain: Domain, order: np.ndarray, kernels: Mapping[tuple[int, int], Expr], tolerance: float | None
+    domain: Domain,
+    order: np.ndarray,
+    kernels: Mapping[tuple[int, int], Expr],
+    tolerance: float | None,
+    residence: np.ndarray | None,
 ) -> Aggregation:
     """`op(u, dt)` transports in place. `kernels` is keyed by (moving compartment, felt compartment)."""
-    stiffness = sparse.csr_array(domain.stiffness)[order][:, order]
+    on_inhabited = domain.stiffness if residence is None else diffusion_matrix(domain, 1.0, residence > 0)
+    stiffness = sparse.csr_array(on_inhabited)[order][:, order]
     return Aggregation(_geometry(domain, order, "Aggregation"), stiffness, kernels, _checked(tolerance))
 
 

@@ -114,7 +114,9 @@ class Problem:
         if self.aggregation:
             from epifem.simulation.binding.nonlocal_terms import aggregation_operator
 
-            aggregation = aggregation_operator(domain, order, self.aggregation, self.settings.tolerance)
+            aggregation = aggregation_operator(
+                domain, order, self.aggregation, self.settings.tolerance, self.residence
+            )
         nodal = {name: values[order] for name, values in self.inputs.nodal.items()}
         inputs = replace(self.inputs, nodal=nodal, random=dict(self.inputs.random))
         return System(

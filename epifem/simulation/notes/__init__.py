@@ -10,13 +10,14 @@ from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING
 
 from epifem.errors import warn
+from epifem.simulation.notes.empty_land import stranded
 
 if TYPE_CHECKING:
     from epifem.results.result import Result
     from epifem.simulation.run import Run
 
 # Those that need no result are said before the first step.
-BEFORE: tuple[Callable[[Run], Iterable[str]], ...] = ()
+BEFORE: tuple[Callable[[Run], Iterable[str]], ...] = (stranded,)
 AFTER: tuple[Callable[[Run, Result], Iterable[str]], ...] = ()
 
 
