@@ -10,11 +10,30 @@ listeners: list[Callable[[str], None]] = []
 
 
 class EpifemError(Exception):
-    """A refusal. The message names the cause and the remedy."""
+    """A refusal. The message names the cause and the remedy.
+
+    Examples
+    --------
+    >>> import epifem as ef
+    >>> try:
+    ...     ef.models.sir(betta=0.5)
+    ... except ef.EpifemError as error:
+    ...     print(error)
+    The model has no parameter 'betta'. Did you mean 'beta'?
+    """
 
 
 class EpifemWarning(UserWarning):
-    """Something was repaired, assumed or left out, and the run went on."""
+    """A note that something was repaired, assumed or left out, and that the run went on.
+
+    Examples
+    --------
+    >>> import epifem as ef
+    >>> import warnings
+    >>> with warnings.catch_warnings():
+    ...     warnings.simplefilter("error", ef.EpifemWarning)  # stop at any note
+    ...     domain = ef.Domain.interval(0, 1, size=0.1)
+    """
 
 
 def warn(message: str) -> None:

@@ -25,7 +25,7 @@ class Coupling(Protocol):
     def bytes(self) -> int: ...
 
     def apply(self, arguments: np.ndarray, out: np.ndarray) -> None:
-        """From (arguments, nodes, lanes), fill (symbols, nodes, lanes)."""
+        """Apply the operators to (arguments, nodes, lanes), filling (symbols, nodes, lanes)."""
 
 
 def argument_rows(coupling: Coupling) -> list[str]:

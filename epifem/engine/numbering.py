@@ -15,7 +15,9 @@ _SMALL_SOLID = 15_000
 
 @dataclass(frozen=True)
 class Numbering:
-    """`order[k]` is the mesh node at position k, and `graph` and `points` are by position.
+    """The order in which the engine holds the nodes.
+
+    `order[k]` is the mesh node at position k, and `graph` and `points` are by position.
 
     Every solver works under any numbering. With a `dissection`, a factor works without moving the state.
     """

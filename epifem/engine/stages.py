@@ -97,7 +97,7 @@ def describe_fault(value: float) -> str:
 
 
 class Couple(Stage):
-    """Turns the rows that hold a coupling's arguments into the rows that the rates read."""
+    """The stage that turns the rows with a coupling's arguments into the rows that the rates read."""
 
     def __init__(self, coupling: Coupling) -> None:
         self.coupling = coupling

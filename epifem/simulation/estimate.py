@@ -55,7 +55,7 @@ class ResultSize(NamedTuple):
 
 
 def result_size(problem: Problem, times: int, paths: range | None = None) -> ResultSize:
-    """For so many saved `times`, and some of the paths or all."""
+    """The size of a result with so many saved `times`, and some of the paths or all."""
     model, domain, settings = problem.model, problem.domain, problem.settings
     paths = range(settings.paths) if paths is None else paths
     compartments, values = len(model.compartments), times * len(domain.weights)

@@ -69,7 +69,10 @@ def _shrinkage(deviation: np.ndarray) -> np.ndarray:
 
 
 class _EnvironmentalNoise(Stage):
-    """Applies the rows `change.<name>`, for compartments and flows."""
+    """The stage that lets Wiener noise and jumps act on whole individuals.
+
+    Applies the rows `change.<name>`, for compartments and flows.
+    """
 
     def __init__(self, system: System, names: list[str], *, gaussian: bool) -> None:
         self.system, self.names, self.gaussian = system, names, gaussian

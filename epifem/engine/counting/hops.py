@@ -115,7 +115,7 @@ def _hop(
     long: Table,
     share: float,
 ) -> None:
-    """Move individuals between nodes along one leg of a walk.
+    """Move individuals between nodes by one move of a walk.
 
     Each individual follows the `long` table with the chance `share`, and otherwise the `short` one.
     """

@@ -15,7 +15,10 @@ from epifem.errors import EpifemError
 
 
 def counting_stages(system: System, dtype: np.dtype, *, symmetric: bool) -> list[Stage]:
-    """Other noise, the flows, then movement. If `symmetric`, the flows go on both sides of movement."""
+    """The stages of one step with whole individuals.
+
+    Other noise, the flows, then movement. If `symmetric`, the flows go on both sides of movement.
+    """
     if dtype != np.float64:
         raise EpifemError(
             f"Demographic noise needs dtype='float64': {dtype.name} cannot tell a few million individuals "
@@ -49,7 +52,7 @@ def _flows(system: System, dtype: np.dtype, begin: float, end: float) -> list[St
 
 
 class _FillSpareLanes(Stage):
-    """Copies the last path to the spare lanes, which counting skips but the vector kernels check."""
+    """A stage that copies the last path to the spare lanes: counting skips them, but kernels check them."""
 
     def start(self, space: Workspace) -> Step:
         spare, last = space.state[..., space.count :], space.state[..., space.count - 1, None]

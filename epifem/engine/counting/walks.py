@@ -89,7 +89,7 @@ class Walk:
         return True
 
     def _table(self, power: int) -> Table:
-        """In power -1 everybody stays."""
+        """The chances of going from node to node in one power's time. In power -1 everybody stays."""
         if power not in self.tables:
             chances = _with_staying(self.powers[power] if power >= 0 else 0 * self.rates)
             starts, sizes = chances.indptr.astype(np.int64), np.diff(chances.indptr)

@@ -12,7 +12,10 @@ Operator = TypeVar("Operator")
 
 
 class OperatorCache(Generic[Operator]):
-    """Operators by diffusivity and time. The least recently used go once their sizes add up to `most`."""
+    """A cache of movement operators.
+
+    Operators by diffusivity and time. The least recently used go once their sizes add up to `most`.
+    """
 
     def __init__(self, size: Callable[[Operator], int], most: int) -> None:
         self._size, self._most = size, most
@@ -21,7 +24,7 @@ class OperatorCache(Generic[Operator]):
 
     @contextmanager
     def using(self, diffusivity: np.ndarray, time: float, make: Callable[[], Operator]) -> Iterator[Operator]:
-        """No other thread has an operator meanwhile, so it may grow."""
+        """Lend out an operator. No other thread has it meanwhile, so it may grow."""
         key, held = (hashlib.sha256(np.ascontiguousarray(diffusivity).data).digest(), time), self._operators
         with self._lock:
             held[key] = held.pop(key, None) or make()

@@ -30,7 +30,7 @@ class Diffuse(Stage):
         self.layout = layout
 
     def operator(self, name: str, diffusivity: np.ndarray, length: float) -> MovementOperator | None:
-        """Equal diffusivities share one factorisation."""
+        """The movement operator of a diffusivity. Equal diffusivities share one factorisation."""
         if not diffusivity.any():
             return None
 

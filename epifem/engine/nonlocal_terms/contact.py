@@ -35,7 +35,7 @@ class ContactConvolution:
         self.bytes = self.convolution.bytes
 
     def apply(self, arguments: np.ndarray, out: np.ndarray) -> None:
-        """From `arguments` (arguments, nodes, lanes), fill `out` (terms, nodes, lanes)."""
+        """Convolve `arguments` (arguments, nodes, lanes) into `out` (terms, nodes, lanes)."""
         results = self.convolution(arguments)
         for (expr, index), result in zip(self._distinct, results, strict=True):
             sign = self.convolution.quadratures[expr].kernel.sign

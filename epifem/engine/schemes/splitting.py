@@ -55,7 +55,7 @@ def _local(system: System, dtype: np.dtype, length: Expr, *, noisy: bool) -> lis
 
 
 def midpoint_couplings(system: System, dtype: np.dtype, length: Expr) -> list[Stage]:
-    """Couplings held at their predicted mid-step values keep the local step second order."""
+    """The stages that hold couplings at their predicted mid-step values, for a second-order local step."""
     if not system.couplings:
         return []
     state = current_state(system)

@@ -50,7 +50,7 @@ class Term:
 
 
 class TermReader:
-    """Takes the nonlocal terms out of expressions. `terms` holds them, by the symbols that stand for them."""
+    """A reader that takes the nonlocal terms out of expressions. `terms` holds them by their symbols."""
 
     def __init__(self, binder: Binder) -> None:
         self._kernels = {

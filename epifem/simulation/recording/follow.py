@@ -39,7 +39,7 @@ def record_paths(
     progress: Callable[[float], None] | None = None,
     batches: list[range] | None = None,
 ) -> None:
-    """Only the batches under way are held in memory."""
+    """Run the paths and record them. Only the batches under way are held in memory."""
     batches = recorder.batches() if batches is None else batches
     if not batches:
         return
