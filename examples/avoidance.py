@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
+from matplotlib.tri import Triangulation
 
 import epifem as ef
 
@@ -29,6 +30,7 @@ def draw(domain, results, day):
     figure = Figure(figsize=(11, 6.4), layout="constrained")
     panels = figure.subplot_mosaic("ab.c;de.f", width_ratios=[1, 1, 0.02, 1.1])
     population = domain.fields["population"]
+    mesh = Triangulation(domain.points[:, 0], domain.points[:, 1], domain.cells)
     for (title, result), row in zip(results.items(), ("ab", "de"), strict=True):
         state = result.mean.sel(time=day)
         maps: dict[str, tuple] = {
@@ -40,7 +42,7 @@ def draw(domain, results, day):
         }
         for key, (label, (values, colours)) in zip(row, maps.items(), strict=True):
             ax = panels[key]
-            picture = ax.tripcolor(*domain.points.T, domain.cells, values, shading="gouraud", **colours)
+            picture = ax.tripcolor(mesh, values, shading="gouraud", **colours)
             shore = domain.points[domain.mesh.facets[:, domain.mesh.boundary_facets()]]
             ax.plot(shore[..., 0], shore[..., 1], color="grey", linewidth=0.5)
             ax.set(aspect="equal", title=f"{title}, day {day}")

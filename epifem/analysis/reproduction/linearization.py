@@ -19,7 +19,10 @@ State = Mapping[str, np.ndarray]
 
 
 class Linearization:
-    """The slopes of a problem, each coefficient being its mean over `times`, weighted by `shares`."""
+    """A model's equations, linearised where nobody is infected.
+
+    The slopes of a problem, each coefficient being its mean over `times`, weighted by `shares`.
+    """
 
     def __init__(
         self, rare: DiseaseFreeProblem, times: Sequence[float], shares: Sequence[float] = (1.0,)

@@ -18,7 +18,7 @@ _MOST_DENSE = 60
 
 
 class NextGeneration:
-    """F and V at a disease-free state."""
+    """The next-generation operator, from new infections F and transitions V at a disease-free state."""
 
     def __init__(self, linear: Linearization, state: State, infections: Sequence[str]) -> None:
         self.linear, self.names = linear, linear.rare.infected
@@ -39,7 +39,7 @@ class NextGeneration:
             self.felt = linear.felt(state)
 
     def infect(self, infected: np.ndarray) -> np.ndarray:
-        """F: from the infected to the new infections per unit of time, both (compartments, nodes)."""
+        """Apply F: from the infected to the new infections per unit of time, both (compartments, nodes)."""
         sources = dict(zip(self.names, infected, strict=True))
         if self.remote:
             sources |= self.felt(sources)
@@ -99,7 +99,10 @@ class NextGeneration:
 
 
 def _rightmost(operator: LinearOperator, start: np.ndarray) -> tuple[float, np.ndarray]:
-    """Rightmost, not largest: with hosts and vectors, minus R0 is an eigenvalue too."""
+    """An operator's rightmost eigenvalue, and its eigenvector.
+
+    Rightmost, not largest: with hosts and vectors, minus R0 is an eigenvalue too.
+    """
     if start.size <= _MOST_DENSE:
         values, vectors = np.linalg.eig(operator @ np.eye(start.size))
     else:

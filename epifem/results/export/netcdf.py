@@ -50,7 +50,7 @@ _CALENDAR = {"calendar": "proleptic_gregorian", "units_metadata": "leap_seconds:
 
 
 def write_result(result: Result, path: PathLike, run: str | None = None) -> Path:
-    """`run` describes the stored run that this result completes, for `read_run`."""
+    """Write a result to one NetCDF file. `run` describes the stored run that it completes, for `read_run`."""
     path = file_in(path)
     model, arrays = to_plain(result.model, result.domain)
     datasets = {name: each for name, each in vars(result).items() if isinstance(each, xr.Dataset)}

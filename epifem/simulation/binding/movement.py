@@ -14,6 +14,7 @@ from epifem.engine.numbering import Numbering
 from epifem.engine.system import Diffusion
 from epifem.errors import EpifemError, warn
 from epifem.expressions import Expr, evaluate
+from epifem.model.interventions import Change
 from epifem.model.temporal import Series, Switching
 from epifem.simulation.binding.binder import Binder
 
@@ -26,7 +27,9 @@ def bind_diffusivities(binder: Binder) -> dict[str, tuple[Expr, ...]]:
     for name, value in binder.model.diffusion.items():
         names = ("diffusion", f"diffusion.{name}")
         changes = [
-            each.value for each in binder.model.interventions if getattr(each, "parameter", None) in names
+            each.value
+            for each in binder.model.interventions
+            if isinstance(each, Change) and each.parameter in names
         ]
         tensor = any(map(_holds_tensor, [value, *changes]))
         if tensor and dim == 0:

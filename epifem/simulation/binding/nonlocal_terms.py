@@ -27,7 +27,10 @@ def contact_operator(
     tolerance: float | None,
     signed: bool = False,
 ) -> ContactConvolution:
-    """The coupling for `terms`, each a kernel and what it is convolved with."""
+    """The operator that gives the rates their convolutions.
+
+    The coupling for `terms`, each a kernel and what it is convolved with.
+    """
     if domain.dim == 0:
         raise EpifemError(
             "conv() needs distances, and a well-mixed domain has none. Use a mesh, or replace conv(K, I) "
@@ -43,7 +46,10 @@ def aggregation_operator(
     tolerance: float | None,
     residence: np.ndarray | None,
 ) -> Aggregation:
-    """`op(u, dt)` transports in place. `kernels` is keyed by (moving compartment, felt compartment)."""
+    """The operator that moves individuals by aggregation.
+
+    `op(u, dt)` transports in place. `kernels` is keyed by (moving compartment, felt compartment).
+    """
     on_inhabited = domain.stiffness if residence is None else diffusion_matrix(domain, 1.0, residence > 0)
     stiffness = sparse.csr_array(on_inhabited)[order][:, order]
     return Aggregation(_geometry(domain, order, "Aggregation"), stiffness, kernels, _checked(tolerance))

@@ -32,7 +32,9 @@ from epifem.simulation.settings import Settings
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """A model bound to a domain, as expressions over `inputs`. Arrays are in the domain's node order.
+    """A model bound to a domain, an initial state and settings.
+
+    A model bound to a domain, as expressions over `inputs`. Arrays are in the domain's node order.
 
     `bind_problem` makes one quickly, and finds bad input; `system` then does the long set-up.
     """
