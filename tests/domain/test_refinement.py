@@ -74,7 +74,8 @@ def test_a_country_keeps_its_people_areas_and_projection():
     coarse = ef.Domain.example("italy")
     for fine in (coarse.refined(), coarse.refined("population > 200").refined({"Lodi": 1})):
         assert by_region(fine, "population") == pytest.approx(by_region(coarse, "population"), rel=1e-11)
-        assert by_region(fine, 1) == pytest.approx(by_region(coarse, 1), rel=0.005)
+        # A node lies wholly in one region, so areas are kept to a node's weight.
+        assert by_region(fine, 1) == pytest.approx(by_region(coarse, 1), abs=coarse.refined().weights.max())
         assert (fine.crs, fine.notes) == (coarse.crs, ())
 
 
