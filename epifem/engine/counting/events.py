@@ -3,7 +3,7 @@
 In a leap, the flows that expect few events still fire one at a time, for half the leap before and after
 the others. Those take the trapezoidal Poisson step of Hu, Li and Min, which is of second order in the mean
 and the variance. A leap is short beside every rate per head, so a flow that leaps has many to draw on, and
-the fate of the last few individuals is always decided event by event.
+the fate of the last few individuals is always decided event by event. So is the last stretch to a threshold.
 """
 
 import math
@@ -13,14 +13,13 @@ import numpy as np
 
 from epifem.engine.compiler.jit import jit
 from epifem.engine.counting.draws import following, poisson
-from epifem.engine.counting.rates import call_back
+from epifem.engine.counting.rates import LEAP, call_back
 from epifem.engine.noise.streams import child, uniform
 
 MOST_INDIVIDUALS = 2.0**50  # beyond this, a density times a weight no longer tells the count
 MOST_LEAPS = 1_000_000  # in one step
 TOO_MANY, TOO_FAST, FINE = -3, -2, -1  # any other outcome is the index of a flow whose rate is wrong
 
-_LEAP = 0.1  # the most that a leap's length times the pace may be
 _FEW = 4.0  # events that a flow must expect in order to leap
 _CHEAP = 8.0  # events that cost no more than one leap
 _RUN = 64  # events after which the choice of method is made again
@@ -41,7 +40,7 @@ class Node(NamedTuple):
     values: np.ndarray
     counts: np.ndarray
     predicted: np.ndarray
-    rates: np.ndarray  # and the pace
+    rates: np.ndarray  # then the pace, then whether each flow is barred from leaping
     later: np.ndarray
     fired: np.ndarray
     leaping: np.ndarray
@@ -102,7 +101,7 @@ def _one_by_one(node: Node, key: Any, left: float, most: float) -> tuple[int, fl
 def _plan_leap(node: Node, left: float, total: float) -> float:
     """The length of a leap that suits both the present state and the predicted one. Marks who leaps."""
     flows = len(node.fired)
-    length = left / max(1.0, np.ceil(left * node.rates[flows] / _LEAP))
+    length = left / max(1.0, np.ceil(left * node.rates[flows] / LEAP))
     while True:
         for c in range(len(node.counts)):
             node.predicted[c] = node.counts[c]
@@ -110,11 +109,12 @@ def _plan_leap(node: Node, left: float, total: float) -> float:
             node.predicted[node.sources[flow]] -= length * node.rates[flow]
             node.predicted[node.targets[flow]] += length * node.rates[flow]
         call_back(node.pace_at, node.predicted, node.values, node.later)
-        if length * node.later[flows] <= 2 * _LEAP or total * length <= _CHEAP:
+        if length * node.later[flows] <= 2 * LEAP or total * length <= _CHEAP:
             break
         length /= 2
     for flow in range(flows):
-        node.leaping[flow] = length * node.rates[flow] >= _FEW or length * node.later[flow] >= 2 * _FEW
+        many = length * node.rates[flow] >= _FEW or length * node.later[flow] >= 2 * _FEW
+        node.leaping[flow] = many and node.rates[flows + 1 + flow] == 0
     return length
 
 

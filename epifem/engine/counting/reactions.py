@@ -62,8 +62,8 @@ class _Reacting:
             values=np.zeros(stage.rates.values),
             counts=np.full(len(places), np.inf),
             predicted=np.zeros(len(places)),
-            rates=np.zeros(len(flows) + 1),
-            later=np.zeros(len(flows) + 1),
+            rates=np.zeros(2 * len(flows) + 1),
+            later=np.zeros(2 * len(flows) + 1),
             fired=np.zeros(len(flows)),
             leaping=np.zeros(len(flows), bool),
         )

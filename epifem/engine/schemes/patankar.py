@@ -9,10 +9,13 @@ import numpy as np
 
 from epifem.engine.compiler.program import Program
 from epifem.engine.schemes.common import State, rates_at
+from epifem.engine.schemes.thresholds import Switched
 from epifem.engine.system import System
-from epifem.expressions import ONE, ZERO, Expr, call, substitute, total
+from epifem.expressions import ONE, ZERO, Expr, call, total
 
 Amounts = dict[str, Expr]
+
+_MOST_PASSES = 4
 
 
 def first_order(program: Program, system: System, state: State, length: Expr) -> tuple[State, Amounts]:
@@ -21,16 +24,8 @@ def first_order(program: Program, system: System, state: State, length: Expr) ->
     wanted = {
         name: program.let(f"{name}_euler", length * call("max", rate, 0)) for name, rate in rates.items()
     }
-    estimates = {}
-    for name, value in state.items():
-        inflow = total(wanted[flow.name] for flow in system.flows if flow.target == name)
-        outflow = total(wanted[flow.name] for flow in system.flows if flow.source == name)
-        # Estimated by its value alone, an empty compartment with a constant outflow could never fill.
-        leaving = (flow.rate for flow in system.flows if flow.source == name)
-        constant = length * substitute(total(leaving), state | {name: ZERO})
-        estimates[name] = value
-        if ZERO not in (inflow, constant):
-            estimates[name] = call("max", value, call("min", inflow - outflow, constant))
+    wanted = Switched(program, system, state).amounts(wanted, [state], length)
+    estimates = state | _after_fixed_rates(program, system, state, state, wanted)
     return _weighted_step(program, system, state, estimates, wanted, final=False)[0], wanted
 
 
@@ -43,7 +38,48 @@ def second_order(program: Program, system: System, state: State, length: Expr) -
         name: program.let(f"{name}_heun", 0.5 * (early[name] + length * call("max", late[name], 0)))
         for name in late
     }
-    return _weighted_step(program, system, state, predicted, wanted, final=True)
+    wanted = Switched(program, system, state).amounts(wanted, [state, predicted], length)
+    estimates = predicted | _after_fixed_rates(program, system, state, predicted, wanted)
+    return _weighted_step(program, system, state, estimates, wanted, final=True)
+
+
+def _after_fixed_rates(
+    program: Program, system: System, state: State, estimates: State, wanted: Amounts
+) -> State:
+    """Estimates for the sources of flows that are not in proportion to them, such as 5,000 doses a day.
+
+    Estimated by what is left after the wanted amounts, a source gives exactly those, or all that it has.
+    What enters it may itself be cut short, so each link of a chain of such sources takes another pass.
+    """
+    sources = {
+        flow.source for flow in system.flows if flow.source and not _has_factor(flow.rate, flow.source)
+    }
+
+    def left(arriving: Amounts) -> State:
+        return {
+            name: value
+            + total(arriving[flow.name] for flow in system.flows if flow.target == name)
+            - total(wanted[flow.name] for flow in system.flows if flow.source == name)
+            for name, value in state.items()
+            if name in sources
+        }
+
+    found = left(wanted)
+    fed = sources.intersection(flow.target for flow in system.flows if flow.source)
+    for _ in range(min(len(fed), _MOST_PASSES)):
+        found = left(_weighted_step(program, system, state, estimates | found, wanted, final=True)[1])
+    return found
+
+
+def _has_factor(rate: Expr, name: str) -> bool:
+    """Whether every term of `rate` is a multiple of the compartment, or of a power of it."""
+    if rate.op in ("+", "-", "where"):
+        return all(_has_factor(term, name) for term in rate.args[-2:])
+    if rate.op == "*":
+        return any(_has_factor(factor, name) for factor in rate.args)
+    if rate.op in ("/", "**", "neg", "sqrt"):
+        return _has_factor(rate.args[0], name)
+    return rate == ZERO or rate.value == name
 
 
 def _weighted_step(
