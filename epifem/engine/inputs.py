@@ -27,6 +27,9 @@ class Inputs:
     swept: dict[str, np.ndarray] = field(default_factory=dict)  # a value for each path, in sweeps
     time_functions: dict[str, Callable[[np.ndarray], np.ndarray]] = field(default_factory=dict)
     random: dict[str, float] = field(default_factory=dict)  # per path and step; holds the first value
+    functions: dict[str, Callable] = field(
+        default_factory=dict
+    )  # of place, that gave some of the nodal values
 
     @property
     def timed(self) -> set[str]:

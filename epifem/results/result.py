@@ -102,6 +102,11 @@ class Result:
         return self.settings["dt"]
 
     @property
+    def notes(self) -> tuple[str, ...]:
+        """What the run said about the limits of its model and mesh."""
+        return tuple(self.settings.get("notes", ()))
+
+    @property
     def plot(self) -> Plots:
         """Pictures: `overview`, `curves`, `regions`, `map`, `spacetime`, `slices` and `animation`."""
         from epifem.results.plots import Plots

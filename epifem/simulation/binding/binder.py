@@ -77,7 +77,10 @@ class Binder:
             name = name or f"number.{len(self.inputs.constants)}"
             self.inputs.constants[name] = require_number(float(value), what[0].upper() + what[1:])
             return symbol(name)
-        return self._nodal(self._on_domain(value, what, missing), name)
+        expr = self._nodal(self._on_domain(value, what, missing), name)
+        if callable(value):
+            self.inputs.functions[expr.value] = value
+        return expr
 
     def coefficient(self, value: Any, what: str, **options: Any) -> Expr:
         """A value that may not depend on the state."""

@@ -10,15 +10,18 @@ from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING
 
 from epifem.errors import warn
+from epifem.simulation.notes.barriers import thin_barrier
 from epifem.simulation.notes.empty_land import stranded
+from epifem.simulation.notes.fronts import unresolved_front
+from epifem.simulation.notes.small_numbers import few_to_a_node, regrowth
 
 if TYPE_CHECKING:
     from epifem.results.result import Result
     from epifem.simulation.run import Run
 
 # Those that need no result are said before the first step.
-BEFORE: tuple[Callable[[Run], Iterable[str]], ...] = (stranded,)
-AFTER: tuple[Callable[[Run, Result], Iterable[str]], ...] = ()
+BEFORE: tuple[Callable[[Run], Iterable[str]], ...] = (stranded, thin_barrier, few_to_a_node)
+AFTER: tuple[Callable[[Run, Result], Iterable[str]], ...] = (unresolved_front, regrowth)
 
 
 def note_before(run: Run) -> None:
