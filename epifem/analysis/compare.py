@@ -6,6 +6,7 @@ import pandas as pd
 from epifem.analysis.sampling import half_width, require_level
 from epifem.errors import EpifemError, warn
 from epifem.model.randomness import is_random
+from epifem.results.peaks import is_tracked
 from epifem.results.result import Result
 from epifem.results.summary import outcomes
 from epifem.results.tables import require_regions
@@ -18,6 +19,7 @@ def compare(
 
     The columns are the two means, `averted` (baseline minus scenario), the interval `lower` to `upper` for
     that mean, and the range `path_lower` to `path_upper` that holds a share `level` of single paths.
+    With `by_region` there is also each region's `arrival_time`, over the paths that reach it in both runs.
     Runs with one seed share their random numbers, which makes the interval narrow.
     """
     require_level(level)
@@ -49,7 +51,7 @@ def compare(
 def _measures(result: Result, by_region: bool) -> dict[str, np.ndarray]:
     """Each as (paths, regions), or (paths, 1)."""
     totals = result.regions if by_region else result.totals
-    found = outcomes(result.model, totals)
+    found = outcomes(result, by_region)
     found |= {
         f"total_{name}": totals[name].variable.sum("time") for name in totals if name not in result.mean
     }
@@ -73,7 +75,13 @@ def _require_alike(baseline: Result, scenario: Result, by_region: bool) -> None:
         warn(
             "The two runs have different seeds, so their paths are not paired. One seed narrows the interval."
         )
-    if not np.array_equal(baseline.totals["time"], scenario.totals["time"]):
+    tracked = [is_tracked(result) for result in (baseline, scenario)]
+    if tracked[0] != tracked[1]:
+        warn(
+            f"The {'scenario' if tracked[0] else 'baseline'} has its peaks at the saved times only, as an "
+            "earlier version kept them, and the other run at every step. Run it again."
+        )
+    elif not tracked[0] and not np.array_equal(baseline.totals["time"], scenario.totals["time"]):
         warn("The runs were saved at different times, which shifts their peaks. Give both one save_every.")
     if baseline.dt != scenario.dt:
         warn(

@@ -36,10 +36,13 @@ class ParameterBatch:
         timing = (part.names for part in parts(*exprs) if part.op in COMPARISONS and "t" in part.names)
         self.apart = np.isin(self.names, list(problem.structural.union(*timing)))
 
-    def run(self, sets: np.ndarray, progress: Callable[[float], None] | None = None) -> np.ndarray:
+    def run(
+        self, sets: np.ndarray, progress: Callable[[float], None] | None = None, *, tracked: bool = False
+    ) -> np.ndarray:
         """From (sets, names) to sums as (sets, paths, times, variables, regions + 1).
 
-        Afterwards `times`, `variables` and `dt` describe them.
+        Afterwards `times`, `variables` and `dt` describe them. If `tracked`, `peaks` is (sets, paths,
+        measures, populations, regions + 1).
         """
         paths, names = self.settings.paths, np.array(self.names)
         _, groups = np.unique(sets[:, self.apart], axis=0, return_inverse=True)
@@ -55,12 +58,15 @@ class ParameterBatch:
                 replace(self.settings, paths=len(rows) * paths),
                 dict(zip(names[~self.apart].tolist(), columns, strict=True)),
                 np.tile(np.arange(paths), len(rows)),
+                tracked=tracked,
                 client=self.client,
                 progress=portion(progress, done, len(rows), len(sets)) or False,
             )
             if not sums.size:
                 sums = np.empty((len(sets), paths, *totals.sums.shape[1:]))
+                self.peaks = np.empty((len(sets), paths, *totals.peaks.shape[1:]))
             sums[rows] = totals.sums.reshape(len(rows), *sums.shape[1:])
+            self.peaks[rows] = totals.peaks.reshape(len(rows), *self.peaks.shape[1:])
             steps.append(totals.settings.dt)
             done += len(rows)
         self.times, self.variables, self.dt = totals.times, totals.variables, min(steps)

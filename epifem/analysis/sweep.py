@@ -15,7 +15,8 @@ from epifem.dates import dates
 from epifem.domain.domain import Domain
 from epifem.errors import EpifemError
 from epifem.model.model import Model
-from epifem.results.summary import outcomes
+from epifem.results.peaks import name_peaks, populations
+from epifem.results.summary import outcomes_from
 from epifem.simulation.estimate import require_memory, result_needs
 from epifem.simulation.progress import reporting
 from epifem.simulation.settings import Settings
@@ -37,6 +38,7 @@ def sweep(
     threads: int | None = None,
     dtype: Any = "float64",
     start_date: Any = None,
+    threshold: float = 0.01,
     tolerance: float | None = None,
     client: Any = None,
     progress: bool | Callable[[float], None] | None = None,
@@ -48,7 +50,18 @@ def sweep(
     Path k has the same random numbers in every case. The other arguments are those of `simulate`.
     """
     settings = Settings(
-        t_end, dt, save_every, paths, seed, 0, scheme, threads, dtype, start_date, tolerance=tolerance
+        t_end,
+        dt,
+        save_every,
+        paths,
+        seed,
+        0,
+        scheme,
+        threads,
+        dtype,
+        start_date,
+        threshold=threshold,
+        tolerance=tolerance,
     )
     parameter_set = Parameters(model, domain, initial, settings)
     cases, sizes, coords = _cases(parameters, parameter_set)
@@ -66,15 +79,17 @@ def sweep(
     for row, case in enumerate(listed):
         groups.setdefault(tuple(id(case[name]) for name in case if name not in numeric), []).append(row)
     found: dict[int, np.ndarray] = {}
-    steps = []
+    peaks: dict[int, np.ndarray] = {}
+    steps, where = [], slice(-1) if by_region else -1
     with reporting(progress, "Sweeping") as report:
         for rows in groups.values():
             first = listed[rows[0]]
             lifted = parameter_set.set({**first, **symbols}, {symbols[name]: first[name] for name in numeric})
             batch = ParameterBatch(lifted[0], domain, lifted[1], settings, list(symbols.values()), client)
             sets = np.array([[listed[row][name] for name in numeric] for row in rows], float)
-            sums = batch.run(sets, portion(report, len(found), len(rows), count))
-            found |= dict(zip(rows, sums[..., :-1] if by_region else sums[..., -1], strict=True))
+            sums = batch.run(sets, portion(report, len(found), len(rows), count), tracked=True)
+            found |= dict(zip(rows, sums[..., where], strict=True))
+            peaks |= dict(zip(rows, batch.peaks[..., where], strict=True))
             steps.append(batch.dt)
 
     values = np.moveaxis(np.array([found[row] for row in range(count)]), 3, 0)
@@ -89,9 +104,11 @@ def sweep(
     totals = xr.Dataset(
         {name: (dims, each) for name, each in zip(batch.variables, shaped, strict=True)}, coords, attrs
     )
-    return totals.assign(
-        {name: each for name, each in outcomes(model, totals).items() if name not in totals.variables}
-    )
+    values = np.moveaxis(np.array([peaks[row] for row in range(count)]), (2, 3), (0, 1))
+    values = values.reshape(*values.shape[:2], *sizes.values(), *values.shape[3:])
+    named = name_peaks(values, populations(model), [dim for dim in dims if dim != "time"])
+    outcomes = outcomes_from(model, totals, named, arrivals=True)
+    return totals.assign({name: each for name, each in outcomes.items() if name not in totals.variables})
 
 
 def _cases(

@@ -1,6 +1,6 @@
 """A batch of paths, stepped together in the lanes of one array."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
@@ -19,6 +19,7 @@ class Batch:
 
     Random numbers are drawn a block of steps ahead, but never beyond the step `horizon`. There, the
     compartments and `memory` are all that the paths carry into the future.
+    `watch` is called with the time after each step, and again after any interventions at that time.
     """
 
     def __init__(self, engine: Engine, paths: Sequence[int], streams: Sequence[int] | None = None) -> None:
@@ -26,6 +27,7 @@ class Batch:
         self.space = space = Workspace(engine.layout, paths, streams)
         self.horizon = self.grid.steps
         self.block: Block | None = None
+        self.watch: Callable[[float], None] | None = None
         self.draws = [source.start(space) for source in self.system.noise]
         self.stages = [stage.start(space) for stage in engine.stages]
         events = sum(source.events_per_time for source in self.system.noise) * self.grid.dt * space.lanes
@@ -36,7 +38,7 @@ class Batch:
         for row, expr in zip(self.space.state, self.system.initial, strict=True):
             row[:] = self.evaluate(expr)
         self.engine.scheme.accept_state(self.space)
-        self._intervene()
+        self._arrive()
 
     def advance(self, step: int) -> None:
         """Go on until the start of the time grid's `step`."""
@@ -49,7 +51,7 @@ class Batch:
             for stage in self.stages:
                 stage(block, k)
             space.step += 1
-            self._intervene()
+            self._arrive()
 
     def rewind(self) -> None:
         """Go back to the first time with the present state. For a system without noise."""
@@ -88,9 +90,19 @@ class Batch:
                 values[name] = self.block.values[name][space.step - 1 - self.block.steps.start]
         return np.broadcast_to(evaluate(expr, values), space.state.shape[1:])
 
+    def _arrive(self) -> None:
+        """What happens at the start of a step, which is also the end of the last."""
+        step, watch = self.space.step, self.watch
+        if watch is not None:
+            watch(self.grid.edges.item(step))
+        if step in self.engine.pulses:
+            self._intervene()
+            if watch is not None:
+                watch(self.space.time)
+
     def _intervene(self) -> None:
         names: list[str] = []
-        for pulse in self.engine.pulses.get(self.space.step, ()):
+        for pulse in self.engine.pulses[self.space.step]:
             amount = pulse_amount(self.space, pulse, self.evaluate)
             self.engine.scheme.intervene(self.space, pulse, amount, names.count(pulse.name))
             names.append(pulse.name)

@@ -6,6 +6,7 @@ from html import escape
 from typing import TYPE_CHECKING
 
 from epifem.errors import plural
+from epifem.results.peaks import FROM_FRAMES, is_tracked, saved_peaks
 from epifem.results.summary import outcomes
 from epifem.results.text import number
 from epifem.results.times import saved_times, time_label
@@ -19,6 +20,7 @@ _OUTCOMES = {
     "infections": "Infections",
     "attack_rate": "Attack rate",
 }
+_SHOWN = 0.8  # the least share of the peak that the curves may reach without a caution
 
 
 def headline(result: Result) -> str:
@@ -35,7 +37,7 @@ def headline(result: Result) -> str:
 def summary_rows(result: Result) -> list[list[str]]:
     """A header, then each outcome's median and 90% interval; final sizes if nobody can be infected."""
     table = result.summary(0.9)
-    names = list(outcomes(result.model, result.totals)) or list(table.index)
+    names = list(outcomes(result)) or list(table.index)
     rows = [["", "median", "90% of paths"]]
     for name in names:
         kind = next((kind for kind in _OUTCOMES if name.startswith(kind)), "final")
@@ -58,11 +60,21 @@ def _value(kind: str, value: float) -> str:
 
 
 def cautions(result: Result) -> list[str]:
-    peak_time = outcomes(result.model, result.totals).get("peak_time")
-    rising = 0 if peak_time is None else int((peak_time == saved_times(result)[-1]).sum())
-    if not rising:
+    found = outcomes(result)
+    if "peak" not in found:
         return []
-    return [f"In {plural(rising, 'path')} the number infected is highest at the end; it may rise further."]
+    lines = [] if is_tracked(result) else [FROM_FRAMES]
+    if rising := int((found["peak_time"] == saved_times(result)[-1]).sum()):
+        lines.append(
+            f"In {plural(rising, 'path')} the number infected is highest at the end; it may rise further."
+        )
+    shown, peak = (float(each["peak"].sum()) for each in (saved_peaks(result), found))
+    if shown < _SHOWN * peak:
+        lines.append(
+            f"The saved times, and so the curves, show only {number(100 * shown / peak)}% of the peak. "
+            "Lower save_every to see it."
+        )
+    return lines
 
 
 def as_text(result: Result) -> str:
@@ -89,7 +101,7 @@ def summary_html(result: Result) -> str:
 
 def as_html(result: Result) -> str:
     contents = []
-    for name in ("totals", "regions", "mean", "std", "fields", "incidence", "maps", "parameters"):
+    for name in ("totals", "regions", "mean", "std", "fields", "incidence", "maps", "peaks", "parameters"):
         arrays = list(getattr(result, name).values())
         if arrays and arrays[0].size:
             shape = ", ".join(f"{dim}: {size:,}" for dim, size in arrays[0].sizes.items())

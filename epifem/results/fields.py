@@ -10,7 +10,7 @@ import xarray as xr
 
 from epifem.errors import EpifemError, suggest
 from epifem.model.roles import roles
-from epifem.results.summary import populations
+from epifem.results.peaks import connected
 from epifem.results.text import unused
 
 if TYPE_CHECKING:
@@ -109,5 +109,5 @@ def main_compartment(result: Result) -> str:
         return "I"
     if not infected:
         return str(next(iter(result.mean)))
-    hosts = next(group for group in populations(result.model) if infected[0] in group)
+    hosts = next(group for group in connected(result.model) if infected[0] in group)
     return [name for name in infected if name in hosts][-1]

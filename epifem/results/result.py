@@ -6,6 +6,8 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
+import xarray as xr
+
 from epifem.aliases import CRS, Moment, Names, Place
 from epifem.files import PathLike
 from epifem.results import describe, summary, tables
@@ -16,7 +18,6 @@ if TYPE_CHECKING:
     import numpy as np
     import pandas as pd
     import pyvista
-    import xarray as xr
 
     from epifem.domain.domain import Domain
     from epifem.model.model import Model
@@ -44,6 +45,9 @@ class Result:
         Each flow's mean density since the previous saved time.
     maps : xarray.Dataset (node)
         arrival_time, peak_prevalence, attack_rate and probability.
+    peaks : xarray.Dataset (path, region)
+        Each path's peak (individuals), peak_time and arrival_time, followed at every step; and region_peak
+        and so on for each region. Empty for a result of format 1.
     parameters : xarray.Dataset (node)
         The parameters that vary in space, at the start.
     events : pandas.DataFrame
@@ -75,6 +79,7 @@ class Result:
         maps: xr.Dataset,
         parameters: xr.Dataset,
         events: pd.DataFrame,
+        peaks: xr.Dataset | None = None,
     ) -> None:
         self.domain = domain
         self.model = model
@@ -86,6 +91,7 @@ class Result:
         self.fields = fields
         self.incidence = incidence
         self.maps = maps
+        self.peaks = xr.Dataset() if peaks is None else peaks
         self.parameters = parameters
         self.events = events
 
@@ -124,8 +130,8 @@ class Result:
         Returns
         -------
         pandas.DataFrame
-            The columns are mean, median, lower and upper. The rows are peak (the most infected at a saved
-            time), peak_time, infections, attack_rate (infections per head of the initial population) and each
+            The columns are mean, median, lower and upper. The rows are peak (the most infected at any
+            step), peak_time, infections, attack_rate (infections per head of the initial population) and each
             compartment's final total, such as final_S.
 
         Examples

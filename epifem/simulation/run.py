@@ -10,6 +10,7 @@ from epifem.engine.engine import Engine, batch_lanes, runs_across_nodes
 from epifem.engine.time_grid import make_time_grid
 from epifem.errors import warn
 from epifem.model.roles import roles
+from epifem.results.peaks import populations
 from epifem.simulation.binding.problem import Problem
 from epifem.simulation.step_size import choose_dt, choose_save_every, note_long_step
 
@@ -43,8 +44,10 @@ class Run:
             threads_per_batch=settings.threads if settings.paths == 1 else 1,
         )
         self.variables = (*system.compartments, *system.amounts)
+        self.populations = populations(problem.model)
         self.infected = np.isin(system.compartments, roles(problem.model).infected)
         self.people = np.isin(system.compartments, roles(problem.model).people)
+        self.sites = np.arange(system.nodes)[None]  # (copies, sites): the positions that a map pools
         self.events_per_path = settings.t_end * sum(source.events_per_time for source in system.noise)
         self.listed_paths = min(settings.paths, int(MOST_EVENTS / max(self.events_per_path, 1e-9)))
         self.notes: list[str] = []  # on its limits, to be kept with the result

@@ -40,5 +40,10 @@ def test_runs_of_different_lengths_are_refused():
 def test_peaks_read_at_different_times_are_noted(sir):
     start, settings = {"S": 1, "I": 0.01}, {"t_end": 40, "dt": 0.25}
     runs = [ef.simulate(sir, ef.Domain.well_mixed(), start, save_every=k, **settings) for k in (1, 20)]
-    with pytest.warns(ef.EpifemWarning, match="different times"):
-        ef.compare(*runs)
+    assert ef.compare(*runs).loc["peak", "averted"] == 0
+    for run, words in zip(
+        runs, ("baseline has its peaks at the saved times", "different times"), strict=True
+    ):
+        run.peaks = run.peaks[[]]  # as in a result of the first format
+        with pytest.warns(ef.EpifemWarning, match=words):
+            ef.compare(*runs)

@@ -132,7 +132,15 @@ def test_mean_and_spread_are_those_of_the_paths(sir):
     model = sir.replace(diffusion={"I": 0.1}, noise=[ef.Wiener("I", 0.4, length=1)])
     domain = ef.Domain.interval(0, 6, 0.01)
     result = ef.simulate(
-        model, domain, {"S": 1, "I": "0.02 * (x < 1)"}, t_end=20, dt=0.25, paths=70, keep=70, seed=1
+        model,
+        domain,
+        {"S": 1, "I": "0.02 * (x < 1)"},
+        t_end=20,
+        dt=0.25,
+        save_every=0.25,
+        paths=70,
+        keep=70,
+        seed=1,
     )
     fields = result.fields
     np.testing.assert_allclose(result.mean.I, fields.I.mean("path"), rtol=1e-12)

@@ -98,7 +98,7 @@ def write_geopackage(result: Result, path: PathLike, index: int, crs: Any) -> Pa
         "time": np.full(len(polygons), saved_times(result)[index]),
     }
     means = {name: array.variable.isel(time=index).mean("path") for name, array in result.regions.items()}
-    means |= {name: array.mean("path") for name, array in outcomes(result.model, result.regions).items()}
+    means |= {name: array.mean("path") for name, array in outcomes(result, by_region=True).items()}
     for name, values in means.items():
         # SQLite ignores the case of column names.
         columns[unused(str(name), [*columns, *_RESERVED_COLUMNS], str.casefold)] = np.asarray(

@@ -18,6 +18,7 @@ from matplotlib.tri import Triangulation
 from epifem.domain.places import to_plane
 from epifem.errors import EpifemError
 from epifem.results.fields import Field, cell_dimension, main_compartment
+from epifem.results.peaks import is_tracked, peaks_of
 from epifem.results.plots import style
 from epifem.results.plots.curves import format_dates, time_axis
 from epifem.results.plots.sections import CrossSection, cut, inner_point, main_section, surface_view
@@ -119,8 +120,14 @@ def label(field: Field) -> str:
 
 
 def peak_index(result: Result) -> int:
-    """The saved time at which the main compartment's mean is largest."""
-    return int(result.totals[main_compartment(result)].mean("path").to_numpy().argmax())
+    """The saved time nearest to the peak. Each path has a say in proportion to the height of its own."""
+    found = peaks_of(result) if is_tracked(result) else {}
+    if "peak" not in found or not found["peak"].any():
+        return int(result.totals[main_compartment(result)].mean("path").to_numpy().argmax())
+    heights, times = found["peak"].to_numpy(), found["peak_time"].to_numpy()
+    order = np.argsort(times)
+    middle = order[np.searchsorted(np.cumsum(heights[order]), heights.sum() / 2)]
+    return int(np.abs(saved_times(result) - times[middle]).argmin())
 
 
 def frame_title(result: Result, field: Field, index: int) -> str:

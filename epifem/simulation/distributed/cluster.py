@@ -91,7 +91,13 @@ class Cluster:
                 while todo and len(sent) < 2 * max(threads, 1):
                     chunk = todo.popleft()
                     task = self.client.submit(
-                        worker.run_chunk, job, chunk, full, pure=False, priority=-chunk.start
+                        worker.run_chunk,
+                        job,
+                        chunk,
+                        full,
+                        recorder.tracked,
+                        pure=False,
+                        priority=-chunk.start,
                     )
                     sent.append((chunk, task))
                 if _is_ready(sent[0][1]):
@@ -120,6 +126,7 @@ class Cluster:
 
         summary = fetch(worker.summary)
         recorder.sums[chunk.start : chunk.stop] = summary["sums"]
+        recorder.peaks[chunk.start : chunk.stop] = summary["peaks"]
         if isinstance(recorder, FullRecorder):
             order = recorder.run.system.order
             waiting = np.flatnonzero(recorder.added == chunk.start)

@@ -48,7 +48,7 @@ class Chunk:
     """A finished range of paths, which stays on its worker while the client reads it piece by piece."""
 
     def __init__(self, recorder: TotalsRecorder, warnings: list[str]) -> None:
-        self.summary: dict[str, Any] = {"sums": recorder.sums, "warnings": warnings}
+        self.summary: dict[str, Any] = {"sums": recorder.sums, "peaks": recorder.peaks, "warnings": warnings}
         self.nbytes = recorder.sums.nbytes
         if isinstance(recorder, FullRecorder):
             recorder.to_domain_order()
@@ -66,12 +66,12 @@ class Chunk:
         return self.nbytes
 
 
-def run_chunk(job: Job, paths: range, full: bool) -> Chunk:
+def run_chunk(job: Job, paths: range, full: bool, tracked: bool) -> Chunk:
     run = job.run()
     size = result_size(run.problem, len(run.times), paths)
     frames = (size.moments + size.fields) * full
     require_memory(engine_needs(run) | {"a worker's frames: raise save_every or lower keep": frames})
-    recorder = (FullRecorder if full else TotalsRecorder)(run, paths)
+    recorder = (FullRecorder if full else TotalsRecorder)(run, paths, tracked=tracked)
     listeners.append(job.warnings.append)
     try:
         record_paths(run, recorder)

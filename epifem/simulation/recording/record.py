@@ -10,18 +10,24 @@ import numpy as np
 from epifem.engine.batch import Batch
 from epifem.simulation.ensemble import Stopped
 from epifem.simulation.recording import reduce
+from epifem.simulation.recording.tracker import Tracker, no_peaks
 from epifem.simulation.run import Run
 
 Events = list[tuple[str, dict[str, np.ndarray]]]  # a source's label, and columns with "path" and "time"
 
 
 class TotalsRecorder:
-    """Keeps `sums` alone: (paths, times, variables, regions + 1), with the whole domain last."""
+    """Keeps `sums`: (paths, times, variables, regions + 1), with the whole domain last.
 
-    def __init__(self, run: Run, paths: range | None = None) -> None:
+    If `tracked`, it also keeps `peaks`: (paths, measures, populations, regions + 1).
+    """
+
+    def __init__(self, run: Run, paths: range | None = None, *, tracked: bool = False) -> None:
         self.run = run
         self.paths = range(run.settings.paths) if paths is None else paths
         self.sums = np.zeros((len(self.paths), len(run.times), len(run.variables), run.system.regions + 1))
+        self.tracked = tracked and bool(run.populations)
+        self.peaks = no_peaks(len(self.paths), len(run.populations) * tracked, run.system.regions)
 
     def batches(self) -> list[range]:
         return self.run.batches(self.paths)
@@ -31,10 +37,18 @@ class TotalsRecorder:
 
 
 class _TotalsObserver:
-    def __init__(self, recorder: TotalsRecorder, batch: Batch, paths: range) -> None:
+    def __init__(self, recorder: TotalsRecorder, batch: Batch, paths: range, *, maps: bool = False) -> None:
         self.batch, self.paths, self.run = batch, paths, recorder.run
         self.before = paths.start - recorder.paths.start
         self.sums = recorder.sums[self.before : self.before + len(paths)]
+        self.peaks = recorder.peaks[self.before : self.before + len(paths)]
+        self.tracker = (
+            Tracker(batch, self.run, maps=maps)
+            if self.run.populations and (maps or recorder.tracked)
+            else None
+        )
+        if self.tracker and recorder.tracked:
+            batch.watch = self.tracker.look
 
     def begin(self) -> int:
         self.batch.begin()
@@ -47,7 +61,8 @@ class _TotalsObserver:
         self.sums[:, index] = reduce.region_sums(self.batch.space, self.run.system)
 
     def finish(self) -> None:
-        pass
+        if self.tracker and self.peaks.size:
+            self.peaks[:] = np.moveaxis(self.tracker.peaks[..., : len(self.paths)], -1, 0)
 
 
 class FullRecorder(TotalsRecorder):
@@ -55,10 +70,11 @@ class FullRecorder(TotalsRecorder):
 
     A saved time's moments are (rows, nodes): each variable's mean, then each compartment's sum of squared
     deviations. They hold the first `added[index]` paths. `outcomes` and `events` hold the first `finished`.
+    Unless `tracked`, the maps are taken at the saved times, as in a run of format 1.
     """
 
-    def __init__(self, run: Run, paths: range | None = None) -> None:
-        super().__init__(run, paths)
+    def __init__(self, run: Run, paths: range | None = None, *, tracked: bool = True) -> None:
+        super().__init__(run, paths, tracked=tracked)
         times, compartments, nodes = len(run.times), len(run.system.compartments), run.system.nodes
         self.kept = len(range(self.paths.start, min(self.paths.stop, run.settings.keep)))
         self.outcomes = np.zeros((3, nodes))
@@ -119,10 +135,8 @@ class FullObserver(_TotalsObserver):
     """Batches add to the shared sums in the order of their paths, whichever thread gets there first."""
 
     def __init__(self, recorder: FullRecorder, batch: Batch, paths: range, stop: threading.Event) -> None:
-        super().__init__(recorder, batch, paths)
+        super().__init__(recorder, batch, paths, maps=True)
         self.recorder, self.stop = recorder, stop
-        shape = (batch.system.nodes if self.run.infected.any() else 0, batch.space.lanes)
-        self.peak, self.arrival = np.zeros(shape), np.full(shape, np.inf)
         self.lowest = 0.0
 
     def frame(self, index: int) -> None:
@@ -130,15 +144,8 @@ class FullObserver(_TotalsObserver):
         space, run, recorder = self.batch.space, self.run, self.recorder
         if (kept := min(space.count, recorder.kept - self.before)) > 0:
             recorder.keep(self.before, index, np.moveaxis(space.state[:, :, :kept], 2, 0))
-        people = space.work if run.people.all() else space.work[np.flatnonzero(run.people)]
-        reduce.track_prevalence(
-            people,
-            run.infected[run.people],
-            run.settings.threshold,
-            run.times[index],
-            self.peak,
-            self.arrival,
-        )
+        if self.tracker and not recorder.tracked:
+            self.tracker.look(space.time)
         if not run.engine.scheme.positive:
             self.lowest = min(self.lowest, float(space.state.min()))
         self.wait_until(lambda: recorder.added[index] >= self.before)
@@ -151,9 +158,11 @@ class FullObserver(_TotalsObserver):
                 reduce.add_moments(work, total - held, held, moments[:variables], moments[variables:])
 
     def finish(self) -> None:
+        super().finish()
         self.wait_until(lambda: self.recorder.finished == self.before)
         with self.recorder.finishing(self.paths, events_of(self.batch), self.lowest) as outcomes:
-            reduce.add_outcomes(self.peak, self.arrival, len(self.paths), outcomes)
+            if self.tracker:
+                reduce.add_outcomes(self.tracker.peak, self.tracker.arrival, len(self.paths), outcomes)
 
     def wait_until(self, ready: Callable[[], bool]) -> None:
         with self.recorder.changed:

@@ -60,32 +60,6 @@ def add_moments(work: np.ndarray, paths: int, before: int, mean: np.ndarray, squ
 
 
 @jit
-def track_prevalence(
-    work: np.ndarray,
-    infected: np.ndarray,
-    threshold: float,
-    time: float,
-    peak: np.ndarray,
-    arrival: np.ndarray,
-) -> None:
-    """Update each node's greatest share infected, and the first time that it reached the threshold."""
-    lanes = work.shape[2]
-    ill, everyone = np.empty(lanes), np.empty(lanes)
-    for node in range(len(peak)):
-        for lane in range(lanes):
-            ill[lane] = everyone[lane] = 0.0
-        for row in range(len(infected)):
-            counts = 1.0 if infected[row] else 0.0
-            for lane in range(lanes):
-                everyone[lane] += work[row, node, lane]
-                ill[lane] += counts * work[row, node, lane]
-        for lane in range(lanes):
-            share = ill[lane] / everyone[lane] if everyone[lane] > 0 else 0.0
-            peak[node, lane] = max(peak[node, lane], share)
-            arrival[node, lane] = min(arrival[node, lane], time if share >= threshold else np.inf)
-
-
-@jit
 def add_outcomes(peak: np.ndarray, arrival: np.ndarray, paths: int, sums: np.ndarray) -> None:
     """sums is (3, nodes): of the peaks, of the arrival times, and the number of paths that arrived."""
     for node in range(len(peak)):

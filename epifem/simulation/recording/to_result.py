@@ -13,7 +13,7 @@ from epifem.dates import dates
 from epifem.domain.domain import Domain
 from epifem.domain.places import to_places
 from epifem.errors import warn
-from epifem.model.roles import roles
+from epifem.results.peaks import FROM_FRAMES, peaks_dataset
 from epifem.results.result import Result
 from epifem.simulation.notes import note_after
 from epifem.simulation.recording.record import Events, FullRecorder
@@ -57,9 +57,12 @@ def to_result(run: Run, recorder: FullRecorder) -> Result:
         ),
         incidence=dataset(system.amounts, ("time", "node"), means[count:]),
         maps=_nodal(maps),
+        peaks=peaks_dataset(recorder.peaks, run.populations, regions) if recorder.tracked else None,
         parameters=_nodal(run.problem.parameter_maps()),
         events=events_table(recorder.events, domain),
     )
+    if run.populations and not recorder.tracked:
+        warn(FROM_FRAMES)
     note_after(run, result)
     return result
 
@@ -69,14 +72,14 @@ def _nodal(arrays: dict[str, np.ndarray]) -> xr.Dataset:
 
 
 def _maps(run: Run, recorder: FullRecorder) -> dict[str, np.ndarray]:
-    if not run.infected.any():
+    if not run.populations:
         return {}
     peaks, times, arrived = run.system.in_domain_order(recorder.outcomes)
-    infections = np.zeros(run.system.nodes)
-    for row in map(run.variables.index, roles(run.problem.model).infections):
+    everyone, infections = run.populations[0], np.zeros(run.system.nodes)
+    for row in map(run.variables.index, everyone.infections):
         for index in range(len(run.times)):
             infections += recorder.mean(index, row)
-    people = np.sum([recorder.mean(0, row) for row in np.flatnonzero(run.people).tolist()], axis=0)
+    people = np.sum([recorder.mean(0, run.variables.index(name)) for name in everyone.members], axis=0)
     return {
         "arrival_time": times / np.where(arrived > 0, arrived, np.nan),
         "peak_prevalence": peaks / run.settings.paths,

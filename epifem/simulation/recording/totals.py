@@ -21,6 +21,7 @@ class Totals:
     variables: tuple[str, ...]
     settings: Settings
     sums: np.ndarray  # (paths, times, variables, regions + 1)
+    peaks: np.ndarray  # (paths, measures, populations, regions + 1), with no populations unless tracked
 
 
 def run_totals(
@@ -31,13 +32,14 @@ def run_totals(
     swept: Mapping[str, np.ndarray],
     streams: Sequence[int] | np.ndarray,
     *,
+    tracked: bool = False,
     client: Any = None,
     progress: bool | Callable[[float], None] | None = None,
 ) -> Totals:
     problem = bind_problem(model, domain, initial, settings, swept)
     run, execute = prepare(problem, client, stored=True, streams=list(streams))
     run.listed_paths = 0
-    recorder = TotalsRecorder(run)
+    recorder = TotalsRecorder(run, tracked=tracked)
     with reporting(progress) as report:
         execute(recorder, report)
-    return Totals(run.times, run.variables, run.settings, recorder.sums)
+    return Totals(run.times, run.variables, run.settings, recorder.sums, recorder.peaks)

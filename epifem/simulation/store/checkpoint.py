@@ -158,6 +158,7 @@ class StoredRecorder(FullRecorder):
             "slots": self.slots,
             "added": self.added,
             "outcomes": self.to_file(self.outcomes),
+            "peaks": self.peaks[: self.finished],
         } | {
             f"events_{number}_{name}": np.concatenate([part[name] for part in parts])
             for number, parts in enumerate(events.values())
@@ -169,6 +170,11 @@ class StoredRecorder(FullRecorder):
             notes = json.loads(state["notes"].item())
             self.order, self.slots, self.added = state["order"], state["slots"], state["added"]
             self.outcomes = state["outcomes"]
+            # Format 1 has no peaks. And a later version may tell the populations apart differently.
+            if "peaks" in state and state["peaks"].shape[1:] == self.peaks.shape[1:]:
+                self.peaks[: notes["finished"]] = state["peaks"]
+            elif notes["finished"] or notes["batches"]:
+                self.tracked, self.peaks = False, self.peaks[:, :, :0]
             self.events = [
                 (label, {name: state[f"events_{number}_{name}"] for name in names})
                 for number, (label, names) in enumerate(notes["events"])
@@ -214,7 +220,10 @@ class _StoredObserver(FullObserver):
             return super().begin()  # a snapshot only saves time: its paths can run again from the start
         lanes = batch.space.filled
         for name, array in self._arrays().items():
-            array[:] = np.moveaxis(recorder.from_file(saved[name])[lanes], 0, -1)
+            if name in saved and saved[name].size:
+                array[:] = np.moveaxis(recorder.from_file(saved[name])[lanes], 0, -1)
+        if self.tracker and recorder.tracked:
+            self.tracker.peaks[:] = np.moveaxis(saved["peaks"][lanes], 0, -1)
         batch.space.step, self.lowest = int(saved["edge"]), float(saved["lowest"])
         batch.current_block()  # draws the events so far again
         return int(saved["index"])
@@ -226,11 +235,14 @@ class _StoredObserver(FullObserver):
                 name: recorder.to_file(np.moveaxis(array[..., : batch.space.count], -1, 0))
                 for name, array in self._arrays().items()
             }
+            if self.tracker:
+                arrays["peaks"] = np.moveaxis(self.tracker.peaks[..., : batch.space.count], -1, 0)
             recorder.snapshot(self.paths, edge=batch.space.step, index=index, lowest=self.lowest, **arrays)
             if not stopping:
                 recorder.commit(when_due=True, spent=time.monotonic() - start)
             self.saved_at = time.monotonic()
 
     def _arrays(self) -> dict[str, np.ndarray]:
-        """Here the paths are the last axis, and in the file the first."""
-        return {"values": self.batch.space.reported, "peak": self.peak, "arrival": self.arrival}
+        """Those on the nodes. Here the paths are the last axis, and in the file the first."""
+        maps = {"peak": self.tracker.peak, "arrival": self.tracker.arrival} if self.tracker else {}
+        return {"values": self.batch.space.reported, **maps}

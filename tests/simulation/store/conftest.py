@@ -3,7 +3,7 @@ import pytest
 
 import epifem as ef
 
-PARTS = ("totals", "regions", "mean", "std", "fields", "incidence", "maps", "parameters")
+PARTS = ("totals", "regions", "mean", "std", "fields", "incidence", "maps", "peaks", "parameters")
 
 
 @pytest.fixture(scope="session")

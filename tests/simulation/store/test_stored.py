@@ -42,7 +42,7 @@ def test_the_result_opens():
     assert len(result.events)
 
 
-@pytest.mark.filterwarnings("ignore:This run was started by epifem")
+@pytest.mark.filterwarnings("ignore:This run was started by epifem", "ignore:Peaks and arrivals are those at")
 def test_the_checkpoint_resumes(tmp_path, monkeypatch):
     """Its first eight paths are finished, and the other four are at t = 2."""
     folder = shutil.copytree(STORED / "unfinished_1", tmp_path / "run")
