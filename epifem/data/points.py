@@ -6,9 +6,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from epifem.data.placing import inside, place_counts, where_to_look
+from epifem.data.borders import belonging
+from epifem.data.placing import place_counts, where_to_look
+from epifem.readers.accounts import account, amount
+from epifem.readers.totals import find_totals
 from epifem.domain.places import to_plane
-from epifem.errors import EpifemError, warn
+from epifem.errors import EpifemError, plural, warn
 from epifem.readers.table_formats import is_gis
 from epifem.readers.tables import Column, Rows, read_table
 
@@ -34,10 +37,15 @@ def place_towns(towns: Points, domain: Domain) -> np.ndarray:
     )
     if not located:
         rows = rows.without_notes()
-    counts = (
-        np.ones(len(rows)) if towns.column is None else rows.amounts(towns.column, "count", towns.decimal)
-    )
+        rows = rows.without_totals(axes[0]) if axes else rows
+    counts = np.ones(len(rows))
+    if towns.column is not None:
+        counts = rows.amounts(towns.column, "count", towns.decimal, towns.suppressed)
+        if totals := find_totals(rows, counts, np.zeros(len(rows)), [*map(rows.heading, axes), towns.column]):
+            totals.complain()
+    title = rows.title("Points", towns.column)
     if domain.dim == 0:
+        account(title, rows.tally(len(rows)), f"total {amount(counts.sum())}, in counts per place")
         return counts.sum() / domain.weights
     if located:
         places, crs = _feature_places(towns, rows)
@@ -53,7 +61,7 @@ def place_towns(towns: Points, domain: Domain) -> np.ndarray:
 
         places = np.column_stack(transformer(crs, "EPSG:4326").transform(*places.T))
 
-    kept = inside(domain, places)
+    kept, moved = belonging(domain, places, counts > 0)
     if not kept.any():
         advice = where_to_look(domain, places)
         if domain.geographic and np.abs(places).max(initial=0) > 360:
@@ -66,6 +74,17 @@ def place_towns(towns: Points, domain: Domain) -> np.ndarray:
             f"{counts[~kept].sum():,.0f} of {counts.sum():,.0f} in all. The largest is in row "
             f"{rows.lines[largest]}."
         )
+    if counts[moved].any():
+        warn(
+            f"{rows.name}: moved in {plural(int(moved.sum()), 'place')} just off the mesh, with "
+            f"{amount(counts[moved].sum())} of the {amount(counts[kept].sum())} that are kept."
+        )
+    account(
+        title,
+        rows.tally(int(kept.sum())),
+        f"total {amount(counts[kept].sum())}, in counts per place; {amount(counts[moved].sum())} moved in "
+        f"from just off the mesh, {amount(counts[~kept].sum())} outside",
+    )
     return place_counts(domain, to_plane(domain, places[kept]), counts[kept], towns.radius) / domain.weights
 
 

@@ -13,15 +13,32 @@ from epifem.checks import is_number, require_number, settle
 from epifem.errors import EpifemError, suggest
 
 if TYPE_CHECKING:
+    from epifem.aliases import Value
     from epifem.domain.domain import Domain
+    from epifem.readers.tables import Source
 
 
 @dataclass(frozen=True)
 class Spot:
-    """`count` individuals within `radius` of the place `at`, most of them near its centre.
+    """People around one place, most of them near its centre.
 
-    On a map `at` is (lon, lat) and `radius` is in km. The count is exact however coarse the mesh is:
-    a spot too small to resolve goes to the nodes of the cell that holds it.
+    The count is exact however coarse the mesh is: a spot too small to resolve goes to the nodes of the
+    cell that holds it.
+
+    Parameters
+    ----------
+    at
+        (lon, lat) on a map, and otherwise the coordinates.
+    count
+        The number of people.
+    radius
+        Beyond which there are none: km on a map, and otherwise the domain's unit of length.
+
+    Examples
+    --------
+    >>> import epifem as ef
+    >>> round(ef.Domain.rectangle(10, 10, 1).integrate(ef.Spot((5, 5), count=20, radius=2)), 9)
+    20.0
     """
 
     at: Sequence[float] | float
@@ -48,27 +65,49 @@ class Spot:
 class Points:
     """Counts at places such as towns, as a density with the same total.
 
-    `source` is a table with longitude and latitude columns (x, y and z on a domain that is no map), or a
-    GIS file or GeoDataFrame. `column` holds the counts; with None every row counts once. Each count goes
-    to the nearest node, or is spread over `radius` (km). Places just off the outline are kept; those well
-    outside are left out, with a note. `coordinates` names the columns if they are not found by
-    themselves, and `crs` is their system if it is not longitude and latitude. The other options are
-    those of `Table`.
+    Places just off a coast are moved in, and those across a land border or further out are left out.
+    Notes say how many people each is.
+
+    Parameters
+    ----------
+    source
+        A table with columns of longitude and latitude (x, y and z on a domain that is no map), or a GIS file
+        or GeoDataFrame.
+    column
+        The column of counts. With None every row counts once.
+    radius
+        Over which each count is spread, in km on a map. With 0 it goes to the nearest node.
+    coordinates
+        The columns of the places, if they are not found by themselves.
+    crs
+        Their coordinate system, if it is not longitude and latitude.
+    where, suppressed, sheet, decimal, encoding
+        As for `Table`.
+
+    Examples
+    --------
+    >>> import epifem as ef
+    >>> towns = {"x": [2, 7], "y": [3, 8], "people": [1200, 300]}
+    >>> round(ef.Domain.rectangle(10, 10, 1).integrate(ef.Points(towns, "people")))
+    1500
     """
 
-    source: Any
+    source: Source
     column: str | None
     _: KW_ONLY
     radius: float = 0.0
     coordinates: Sequence[str] | None = None
     crs: str | None = None
-    where: Mapping[str, Any] | None = None
+    where: Mapping[str, object] | None = None
+    suppressed: float | None = None
     sheet: str | None = None
     decimal: Literal[".", ","] | None = None
     encoding: str | None = None
 
     def __post_init__(self) -> None:
         require_number(self.radius, "The radius of Points", least=0)
+        if self.suppressed is not None:
+            require_number(self.suppressed, "`suppressed`", least=0)
 
     def _on(self, domain: Domain) -> np.ndarray:
         from epifem.data.points import place_towns
@@ -78,25 +117,52 @@ class Points:
 
 @dataclass(frozen=True)
 class Table:
-    """One number per region, from a CSV or xlsx file, a GIS file's attributes or a data frame.
+    """One number per region, from a table.
 
-    The column `key` holds the regions' names or codes, and `column` the numbers. A "count" is spread over
-    its region, evenly or `proportional_to` another value, and keeps its total; a "value" holds throughout it.
+    Parameters
+    ----------
+    source
+        A CSV or xlsx file, perhaps zipped, a GIS file's attributes, or a data frame.
+    key
+        The column of the regions' names or codes; or several, such as ["province", "district"].
+    column
+        The column of numbers.
+    kind
+        A "count" is spread over its region and keeps its total. A "value" holds throughout the region.
+    proportional_to
+        A value in space, such as a `Raster`, that shapes each count. Without it counts are spread evenly.
+    where
+        The rows to keep, as in {"year": 2020} or {"sex": ["F", "M"]}.
+    missing
+        The number for regions that have none, which are otherwise refused.
+    suppressed
+        The number for counts that are withheld, such as "<5".
+    unmatched
+        Whether to "refuse" or "skip" rows that are no region.
+    repeats
+        Whether to "refuse" or "sum" several rows for one region.
+    sheet, decimal, encoding
+        The sheet, layer or file in an archive; the decimal mark; and the text's encoding. They are needed
+        only when the file leaves them in doubt.
 
-    `where` keeps some rows, as in {"year": 2020}. `missing` is the number for regions that have none.
-    Rows that are no region are refused unless `unmatched="skip"`, and several rows for one region
-    unless `repeats="sum"`. `sheet` (of a workbook, or a GIS layer), `decimal` (the decimal mark) and
-    `encoding` are needed only when the file leaves them in doubt.
+    Examples
+    --------
+    >>> import epifem as ef
+    >>> italy = ef.Domain.example("italy")
+    >>> seeds = {"region": [italy.regions[0]], "cases": [120]}
+    >>> round(italy.integrate(ef.Table(seeds, "region", "cases", "count", missing=0)))
+    120
     """
 
-    source: Any
-    key: str
+    source: Source
+    key: str | Sequence[str]
     column: str
     kind: Literal["count", "value"]
     _: KW_ONLY
-    proportional_to: Any = None
-    where: Mapping[str, Any] | None = None
+    proportional_to: Value | None = None
+    where: Mapping[str, object] | None = None
     missing: float | None = None
+    suppressed: float | None = None
     unmatched: Literal["refuse", "skip"] = "refuse"
     repeats: Literal["refuse", "sum"] = "refuse"
     sheet: str | None = None
@@ -109,6 +175,8 @@ class Table:
         _require_choice(self, "repeats", ("refuse", "sum"))
         if self.proportional_to is not None and self.kind != "count":
             raise EpifemError("Only counts can be spread in proportion to something. Use kind='count'.")
+        if self.suppressed is not None:
+            require_number(self.suppressed, "`suppressed`", least=0)
         if self.missing is not None:
             require_number(self.missing, "`missing`", least=0 if self.kind == "count" else -np.inf)
 

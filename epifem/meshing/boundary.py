@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import shapely
 
+from epifem.checks import name_tuple
+from epifem.meshing.nesting import nesting_note
+from epifem.readers.accounts import account
 from epifem.errors import EpifemError, plural, warn
 from epifem.meshing.limits import DEFAULT_NODES, check_nodes, require_resolution
 from epifem.meshing.mesher import Mesh, Mesher
@@ -35,13 +38,14 @@ class BoundaryMesh:
     node_regions: np.ndarray
     region_codes: dict[str, list[str]]
     notes: list[str]
+    outline: shapely.MultiPolygon
 
 
 def mesh_boundary(
     source: Any,
     size: Any,
     nodes: int | None,
-    regions: str | None,
+    regions: str | Sequence[str] | None,
     where: Mapping[str, Any] | None,
     crs: Any,
     refine: Any,
@@ -60,15 +64,17 @@ def mesh_boundary(
         nodes = DEFAULT_NODES
     check_nodes(nodes or 0, "The mesh")
 
-    features = read_features(source, where, regions)
+    attributes = name_tuple(regions, "`regions`") if isinstance(regions, list | tuple) else regions
+    features = read_features(source, where, attributes)
     land = territory(features, crs)
     notes = list(land.notes)
-    found = districts(features, land, regions, notes)
+    notes += nesting_note(features, land)
+    found = districts(features, land, attributes, notes)
 
     def with_regions(mesh: Mesh) -> BoundaryMesh:
         owners = assign(found, mesh.points, mesh.triangles)
         return BoundaryMesh(
-            mesh.points, mesh.triangles, land.crs_wkt, found.names, owners, found.codes, notes
+            mesh.points, mesh.triangles, land.crs_wkt, found.names, owners, found.codes, notes, land.shape
         )
 
     def on_nodes(mesh: Mesh) -> np.ndarray:
@@ -97,6 +103,11 @@ def mesh_boundary(
     notes += area_note(found, result.node_regions, weights)
     for note in notes:
         warn(note)
+    account(
+        f"Boundary: {features.name}",
+        f"{plural(len(set(land.owners)), 'feature')} used, making {plural(len(found.names), 'region')}",
+        f"total {land.area_text(land.shape.area)}, in {'km' if land.crs_wkt else 'the units of the source'}",
+    )
     return result
 
 

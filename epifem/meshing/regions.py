@@ -1,5 +1,6 @@
 """Regions: the features that share a name, and the nodes that belong to each."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -34,11 +35,13 @@ class Regions:
         return self.polygons[order[first[: len(self.names)]]]
 
 
-def districts(features: Features, land: Territory, attribute: str | None, notes: list[str]) -> Regions:
+def districts(features: Features, land: Territory, attribute: str | Sequence[str] | None, notes: list[str]) -> Regions:
     polygons, origins = parts(land.polygons)
     if attribute is None:
         return Regions([], {}, polygons, np.zeros(len(polygons), int))
-    owners, texts = land.owners[origins], features.texts(attribute)
+    several = attribute if isinstance(attribute, tuple) else (attribute,)
+    texts = [", ".join(filter(None, each)) for each in zip(*map(features.texts, several), strict=True)]
+    owners = land.owners[origins]
     named = [row for row in np.unique(owners) if texts[row]]
     index = {name: position for position, name in enumerate(dict.fromkeys(texts[row] for row in named))}
     if not index:
@@ -46,17 +49,19 @@ def districts(features: Features, land: Territory, attribute: str | None, notes:
     regions = np.array([index.get(text, len(index)) for text in texts])
 
     codes, distinct = {}, []
-    for column in features.table.columns.drop_duplicates(keep=False).drop(features.column(attribute)):
+    own = [features.column(several[0])] if len(several) == 1 else []
+    for column in features.table.columns.drop_duplicates(keep=False).drop(own):
         values = features.texts(column)
         pairs = sorted({(regions[row], values[row]) for row in named})
         labels = [label for _, label in pairs]
         # Fractions are measurements, and long texts are descriptions.
         measured = features.table[column].dtype.kind == "f" and not all(map(str.isdecimal, labels))
-        if measured or not all(0 < len(label) <= 80 for label in labels) or len(set(labels)) < len(labels):
+        if measured or not all(0 < len(label) <= 80 for label in labels):
             continue
+        # One that regions share, such as their province, may be part of a table's key.
         if len(labels) == len(index):
             codes[str(column)] = labels
-        elif len(labels) == len(named):
+        elif len(set(labels)) == len(labels) == len(named):
             distinct.append(column)
 
     result = Regions(list(index), codes, polygons, regions[owners])

@@ -60,24 +60,24 @@ def _text(value: Any) -> str:
 def read_attributes(source: Any, layer: str | None, encoding: str | None) -> tuple[pd.DataFrame, Any, Any]:
     """The attribute table, the geometries and the CRS of a GIS file or a GeoDataFrame."""
     if isinstance(source, str | os.PathLike):
-        found = layers(existing_file(source))
+        found = layers(source)
         features = _read(_choose(found, layer, (), 'sheet="{}"'), encoding)
     else:
         features = _from_object(source)
     return features.table, features.geometries, features.crs
 
 
-def read_features(source: Any, where: Mapping[str, Any] | None, regions: str | None) -> Features:
+def read_features(source: Any, where: Mapping[str, Any] | None, regions: str | Sequence[str] | None) -> Features:
     """The features that pass the filter `where`, whose key "layer" also chooses among a file's layers."""
     if not isinstance(where, Mapping | None):
         raise EpifemError(f'`where` is {where!r}. Give attributes and values, as in {{"name": "Norway"}}.')
     where = dict(where or {})
     if isinstance(source, str | os.PathLike):
-        found = layers(existing_file(source))
+        found = layers(source)
         named = _LAYER in where and (len(found) > 1 or match_names([_LAYER], found[0].fields())[0] < 0)
         layer = where.pop(_LAYER) if named else None
         areal = [each for each in found if each.kind and not re.search("Point|Line", each.kind)]
-        wanted = [*where, *([] if regions is None else [regions])]
+        wanted = [*where, *(regions if isinstance(regions, tuple) else [] if regions is None else [regions])]
         features = _read(
             _choose(found if named else areal or found, layer, wanted, 'where={{"layer": "{}"}}')
         )

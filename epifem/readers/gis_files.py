@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import os
 import re
 import warnings
 import zipfile
@@ -13,13 +14,14 @@ from typing import Any
 
 import numpy as np
 
-from epifem.errors import EpifemError
+from epifem.errors import EpifemError, listing
 from epifem.readers import shapefiles
-from epifem.readers.text import read_text
+from epifem.readers.archives import contents, is_packed, unpacked
+from epifem.readers.text import existing_file, read_text
 
 _JSON = (".geojson", ".json", ".topojson")
 _SUFFIXES = (".shp", ".gpkg", ".kml", ".kmz", ".fgb", *_JSON)
-_FORMATS = "GeoJSON, TopoJSON, a Shapefile, GeoPackage, KML or FlatGeobuf"
+_FORMATS = "GeoJSON, TopoJSON, a Shapefile, GeoPackage, geodatabase, KML or FlatGeobuf"
 
 
 @dataclass(frozen=True)
@@ -88,10 +90,13 @@ def _has_coordinates(geometry: Any) -> bool:
     return bool(geometry and geometry.get("coordinates"))
 
 
-def layers(path: Path) -> list[Layer]:
-    """Every layer of a file, or of the files in a zip archive."""
+def layers(source: str | os.PathLike[str]) -> list[Layer]:
+    """Every layer of a file or a geodatabase, or of those in an archive."""
     import pyogrio
 
+    path = Path(source).expanduser()
+    if not (path.suffix.lower() == ".gdb" and path.is_dir()):
+        path = existing_file(path)
     found = []
     for name, data, page in _datasets(path):
         listed = _gdal(path.name, pyogrio.list_layers, data)
@@ -100,7 +105,8 @@ def layers(path: Path) -> list[Layer]:
             label = inner if len(listed) > 1 else str(PurePosixPath(name).with_suffix(""))
             found.append(Layer(label, data, index, path.name, kind, folder, page))
     if not found:
-        raise EpifemError(f"{path.name} holds no features. Give {_FORMATS}.")
+        held = f", only {listing(each.name for each in contents(path))}" if is_packed(path) else ""
+        raise EpifemError(f"{path.name} holds no features{held}. Give {_FORMATS}.")
     return found
 
 
@@ -111,7 +117,16 @@ def _datasets(path: Path) -> list[tuple[str, str | bytes, str | None]]:
         return [(path.name, read_text(path).strip().encode(), None)]
     if suffix == ".kml":
         return [(path.name, _kml(path), None)]
-    if suffix not in (*_SUFFIXES, ".dbf", ".zip"):
+    if is_packed(path) and suffix != ".zip":
+        if any(each.suffix.lower() in (".shp", ".gdbtable") for each in contents(path)):
+            raise EpifemError(f"{path.name} holds a map in several files. Unpack it, or pack it as a zip.")
+        with unpacked(path, _SUFFIXES, "map") as files:
+            return [
+                (name, data if isinstance(data, bytes) else Path(data).read_bytes(), page)
+                for file in files
+                for name, data, page in _datasets(file)
+            ]
+    if suffix not in (*_SUFFIXES, ".dbf", ".zip", ".gdb"):
         hint = "Name the .shp file." if suffix in (".shx", ".prj", ".cpg") else f"Give {_FORMATS}."
         raise EpifemError(f"{path.name} is not in a GIS format that epifem reads. {hint}")
     try:
@@ -124,13 +139,19 @@ def _datasets(path: Path) -> list[tuple[str, str | bytes, str | None]]:
                     f"/vsizip/{{{path.resolve()}}}/{member}",
                     _checked(_within(archive, member), member.name),
                 )
-                for member in map(PurePosixPath, archive.namelist())
-                if member.suffix.lower() in _SUFFIXES
+                for member in dict.fromkeys(map(_dataset_of, archive.namelist()))
+                if member.suffix.lower() in (*_SUFFIXES, ".gdb")
                 and "__MACOSX" not in member.parts
                 and not member.name.startswith(".")
             ]
     except (OSError, RuntimeError, zipfile.BadZipFile, zlib.error) as error:
         raise EpifemError(f"Cannot read {path.name} ({error}). Download or save it again.") from None
+
+
+def _dataset_of(name: str) -> PurePosixPath:
+    """A geodatabase is a folder of files."""
+    member = PurePosixPath(name)
+    return member.parent if member.parent.suffix.lower() == ".gdb" else member
 
 
 def _within(archive: zipfile.ZipFile, member: PurePosixPath) -> zipfile.Path:

@@ -1,12 +1,12 @@
-"""Numbers and dates as people write them in the cells of a table.
+"""Numbers as people write them in the cells of a table.
 
-A column is read as a whole: one cell such as 0,25 or 24/02/2020 settles how its neighbours are meant.
+A column is read as a whole: one cell such as 0,25 settles how its neighbours are meant.
 """
 
-import datetime as dt
 import math
 import numbers
 import re
+import unicodedata
 from collections.abc import Callable, Iterable, Sequence
 from typing import Literal
 
@@ -18,24 +18,14 @@ from epifem.readers.names import tidy
 Meaning = Literal["count", "value", "coordinate"]
 Place = Callable[[int], str]  # names the cell in a given row, for messages
 
-_BLANKS = {
-    "",
-    "na",
-    "n/a",
-    "#n/a",
-    "n.a.",
-    "nan",
-    "null",
-    "none",
-    "nd",
-    "n.d.",
-    "-",
-    "–",
-    "—",
-    ".",
-    "..",
-    "...",
-}
+_BLANKS = {"", "na", "n/a", "#n/a", "n.a.", "nan", "nat", "<na>", "null", "none", "nd", "n.d.", "[x]", "[z]"}
+_BLANKS |= {"-", "--", "–", "—", ".", "..", "...", "…", ":"}
+_FLAGS = "[bcdefnprsuz]{1,3}"  # Eurostat's: break in series, estimated, provisional and so on
+_SUPPRESSED = re.compile(r"(<=?|≤) ?\d+|\*+|\[c\]|: ?c|suppressed", re.IGNORECASE)
+# 10³ is a power rather than a footnote, and so stays no number.
+_MARKED = re.compile(
+    rf"(?!(?:.*[^\d.,])?10⁻?[⁰¹²³⁴-⁹])(.*\d ?%?)( {_FLAGS}| ?(?:[*†‡§ᵃᵇᶜᵈᵉᶠᵖʳ⁰¹²³⁴-⁹①-⑳⁽⁾˒]|\[\w\w?\])+\)?)"
+)
 
 
 def _number_pattern(decimal: str, group: str) -> re.Pattern[str]:
@@ -51,7 +41,24 @@ _NUMBER = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
 
 def is_blank(cell: object) -> bool:
     """Whether a cell is empty or holds one of the usual signs for "no value"."""
-    return cell is None or (isinstance(cell, str) and cell.casefold() in _BLANKS)
+    if not isinstance(cell, str):
+        return cell is None
+    return cell.casefold() in _BLANKS or (cell[0] == ":" and bool(re.fullmatch(f": ?{_FLAGS}", cell)))
+
+
+def is_suppressed(cell: object) -> bool:
+    """Whether a cell says that its count is withheld, as small ones are: "<5"."""
+    return isinstance(cell, str) and not cell[:1].isdigit() and bool(_SUPPRESSED.fullmatch(cell))
+
+
+def unmarked(cell: object) -> object:
+    """The cell without a flag or footnote mark after its number."""
+    found = isinstance(cell, str) and not cell[-1:].isdecimal() and _MARKED.fullmatch(cell)
+    return found[1] if found else cell
+
+
+def is_numeric(cell: object) -> bool:
+    return any(_number(cell, mark) is not None for mark in ".,")
 
 
 def _number(cell: object, decimal: str) -> float | None:
@@ -60,7 +67,11 @@ def _number(cell: object, decimal: str) -> float | None:
         return math.nan
     if isinstance(cell, numbers.Real):
         return float(cell) if math.isfinite(cell) else None
-    text = str(cell) if str(cell).isascii() else tidy(cell).replace("−", "-").replace("–", "-")
+    text = str(cell)
+    if not text.isascii():
+        if any(unicodedata.category(character) == "No" for character in text):
+            return None  # raised, lowered and circled digits, and fractions
+        text = tidy(text).replace("−", "-").replace("–", "-")
     scale = 100 if text.endswith("%") else 1
     text = text.removesuffix("%").strip()
     if not _NUMBER[decimal].fullmatch(text):
@@ -124,87 +135,3 @@ def _not_numbers(cells: Sequence[object], place: Place, readings: dict[str, list
         f"{place(comma)}: {cells[comma]!r} needs a decimal comma, but {cells[point]!r} in the same column "
         "needs a decimal point. Write all the numbers one way."
     )
-
-
-_DAY_AND_MONTH = re.compile(r"(\d{1,2}) ?[-/.] ?(\d{1,2}) ?[-/.] ?(\d{4}|\d{2})(?!\d)(.*)")
-
-
-def is_words(cell: object) -> bool:
-    return bool(re.search(r"[^\W\d]{2}", str(cell))) and _date(cell, True, None) is None
-
-
-def looks_like_date(cell: object) -> bool:
-    """Whether a cell is no number, or is one of the form 20200224."""
-    is_compact = re.fullmatch(r"(19|20)\d\d[01]\d[0-3]\d", str(cell))
-    return bool(is_compact) or all(_number(cell, mark) is None for mark in ".,")
-
-
-def parse_dates(cells: Sequence[object], place: Place, date_format: str | None) -> np.ndarray:
-    """A column as datetime64[s], NaT where blank. Times are kept as written, without their zone."""
-    rows = {cell: row for row, cell in reversed(list(enumerate(cells))) if not is_blank(cell)}
-    readings = [{cell: _date(cell, first, date_format) for cell in rows} for first in (True, False)]
-    complete = [reading for reading in readings if None not in reading.values()]
-    if not complete:
-        failed = min(([rows[c] for c in rows if reading[c] is None] for reading in readings), key=len)
-        if re.fullmatch(r"\d{5}(\.\d*)?", str(cells[min(failed)])):
-            raise EpifemError(
-                f"{place(min(failed))}: {cells[min(failed)]} is not a date. If it is a spreadsheet's day "
-                "number, format the column as dates, or give date_format='excel'."
-            )
-        form = f"of the form {date_format!r}" if date_format else "like the others in its column"
-        raise EpifemError(
-            f"{place(min(failed))}: {str(cells[min(failed)])!r} is not a date {form}. Write dates as "
-            "2020-02-24, or give a date_format such as '%d/%m/%Y'."
-        )
-    if doubtful := [rows[cell] for cell in rows if complete[0][cell] != complete[-1][cell]]:
-        cell = cells[min(doubtful)]
-        day_first, month_first = _formats(str(cell))
-        raise EpifemError(
-            f"{place(min(doubtful))}: {cell!r} may mean {complete[0][cell]:%d %B} or "
-            f"{complete[1][cell]:%d %B}. Give date_format={day_first!r} for the first, or "
-            f"date_format={month_first!r} for the second."
-        )
-    return np.array([complete[0].get(cell) for cell in cells], dtype="datetime64[s]")
-
-
-def _formats(text: str) -> tuple[str, str]:
-    mark = next(character for character in text if character in "-/.")
-    year = "%Y" if re.search(r"\d{4}", text) else "%y"
-    return mark.join(["%d", "%m", year]), mark.join(["%m", "%d", year])
-
-
-def _date(cell: object, day_first: bool, date_format: str | None) -> dt.datetime | None:
-    if isinstance(cell, dt.datetime):
-        return cell.replace(tzinfo=None)
-    if isinstance(cell, dt.date):
-        return dt.datetime(cell.year, cell.month, cell.day)
-    try:
-        return _written_date(tidy(cell), day_first, date_format).replace(tzinfo=None)
-    except (ValueError, OverflowError, re.error):
-        return None
-
-
-def _written_date(text: str, day_first: bool, date_format: str | None) -> dt.datetime:
-    from dateutil import parser
-
-    if date_format == "excel":
-        return dt.datetime(1899, 12, 30) + dt.timedelta(seconds=round(86400 * float(text.replace(",", "."))))
-    if date_format:
-        try:
-            return dt.datetime.strptime(text, date_format)
-        except ValueError:
-            day, _, time = text.partition(" ")  # the format may leave out the time of day
-            return parser.parse(f"{dt.datetime.strptime(day, date_format):%Y-%m-%d} {time}", ignoretz=True)
-    if found := _DAY_AND_MONTH.fullmatch(text):
-        day, month = (found[1], found[2]) if day_first else (found[2], found[1])
-        year = dt.datetime.strptime(found[3], "%Y" if len(found[3]) == 4 else "%y").year
-        text = dt.date(year, int(month), int(day)).isoformat() + found[4]
-    elif found := re.fullmatch(r"(\d{4})[-/.](\d{1,2})[-/.](\d{1,2})(.*)", text):
-        text = dt.date(*map(int, found.groups()[:3])).isoformat() + found[4]
-    elif not re.fullmatch(r"\d{8}", text) and not re.search(r"[A-Za-z]{3}", text):
-        raise ValueError(text)
-    # The parser fills what is left out from a default, so two defaults expose an incomplete date.
-    first, second = (parser.parse(text, default=dt.datetime(2000 + k, k, k), ignoretz=True) for k in (1, 3))
-    if first != second:
-        raise ValueError(text)
-    return first

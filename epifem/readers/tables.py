@@ -1,115 +1,33 @@
 """Tables as people save them: find the header, pick the columns, and name the cell when one is wrong."""
 
 import itertools
+import os
 import re
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, TypeAlias, Union
 
 import numpy as np
 
-from epifem.errors import EpifemError, suggest
-from epifem.readers import table_values
-from epifem.readers.names import AMBIGUOUS, UNKNOWN, match_names
+from epifem.errors import EpifemError, listing, plural, suggest, warn
+from epifem.readers.names import UNKNOWN, spellings
+from epifem.readers.periods import names_a_time
+from epifem.readers.rows import Column, Rows, find_column
 from epifem.readers.table_formats import Sheet, sheets
 
-Column = str | tuple[str, ...]  # a heading, or several of which the first that is present counts
+if TYPE_CHECKING:
+    import pandas as pd
+
+__all__ = ["DATED", "UNDER", "Column", "Rows", "Source", "read_table"]
+
+Source: TypeAlias = Union[str, os.PathLike[str], "pd.DataFrame", Mapping[str, Iterable[object]]]
+
+# What to call the two columns of `across`, where a user has said that the dates are the headings.
+DATED, UNDER = "dated heading", "number under it"
 
 _TITLE_ROWS = 100
-
-
-@dataclass(frozen=True)
-class Rows:
-    """The rows under a table's header. Columns are found by heading, up to case, spaces and accents."""
-
-    name: str
-    headings: list[str]
-    lines: list[int]
-    content: list[list[Any]]
-    delimiter: str | None
-
-    def __len__(self) -> int:
-        return len(self.lines)
-
-    def heading(self, column: Column) -> str:
-        """The column's heading as the file spells it."""
-        return self.headings[self._position(column)]
-
-    def cell(self, row: int, column: Column) -> str:
-        """Where a cell is, for messages: "towns.csv, row 7, column 'people'"."""
-        return f"{self.name}, row {self.lines[row]}, column {self.heading(column)!r}"
-
-    def select(self, keep: Iterable[Any]) -> "Rows":
-        """Only the rows for which `keep` is true."""
-        rows = [row for row, kept in enumerate(keep) if kept]
-        return replace(self, lines=[self.lines[i] for i in rows], content=[self.content[i] for i in rows])
-
-    def without_notes(self) -> "Rows":
-        """Without footnotes and subheadings: rows whose only cell holds words."""
-        filled = ([each for each in row if each is not None] for row in self.content)
-        return self.select(len(row) > 1 or not table_values.is_words(row[0]) for row in filled)
-
-    def texts(self, column: Column) -> list[str]:
-        """A column as text, "" where it is empty."""
-        return ["" if each is None else str(each) for each in self._cells(column)]
-
-    def numbers(
-        self, column: Column, meaning: table_values.Meaning = "value", decimal: str | None = None
-    ) -> np.ndarray:
-        """A column as floats, NaN where it is blank. `meaning` helps to tell what 1,234 stands for."""
-        return table_values.parse_numbers(
-            self._cells(column), lambda row: self.cell(row, column), meaning, decimal, self._usual_mark
-        )
-
-    def amounts(
-        self, column: Column, meaning: table_values.Meaning, decimal: str | None = None
-    ) -> np.ndarray:
-        """As `numbers`, but blanks are refused, and so are negative counts."""
-        values = self.numbers(column, meaning, decimal)
-        self.refuse(np.isnan(values), column, "has no number. Fill it in, or remove the row.")
-        self.refuse((values < 0) & (meaning == "count"), column, "is negative, which no count can be.")
-        return values
-
-    def dates(self, column: Column, date_format: str | None = None) -> np.ndarray:
-        """A column as datetime64[s], NaT where it is blank."""
-        return table_values.parse_dates(self._cells(column), lambda row: self.cell(row, column), date_format)
-
-    def times(self, column: Column, date_format: str | None = None, decimal: str | None = None) -> np.ndarray:
-        """A column of dates as datetime64[s], or of model times as floats. Blanks are refused."""
-        self.refuse(
-            np.array([table_values.is_blank(each) for each in self._cells(column)]),
-            column,
-            "has no time. Fill it in.",
-        )
-        if date_format or any(map(table_values.looks_like_date, self._cells(column))):
-            return self.dates(column, date_format)
-        times = self.numbers(column, "value", decimal)
-        if len(times) and 30_000 < times.min() <= times.max() < 60_000:
-            return self.dates(column)  # a spreadsheet's day numbers, which are refused with advice
-        return times
-
-    def refuse(self, wrong: np.ndarray, column: Column, complaint: str) -> None:
-        """Raise an error that names the first cell for which `wrong` is true, if there is one."""
-        if np.any(wrong):
-            raise EpifemError(f"{self.cell(int(np.argmax(wrong)), column)} {complaint}")
-
-    def _position(self, column: Column) -> int:
-        position = _find(column, self.headings)
-        if position == AMBIGUOUS:
-            raise EpifemError(f"{self.name} has several columns called {_label(column)}. Rename all but one.")
-        if position == UNKNOWN:
-            hint = suggest(column if isinstance(column, str) else column[0], filter(None, self.headings))
-            raise EpifemError(f"{self.name} has no column {_label(column)}. {hint}")
-        return position
-
-    def _cells(self, column: Column) -> list[Any]:
-        position = self._position(column)
-        return [row[position] for row in self.content]
-
-    def _usual_mark(self) -> str | None:
-        proved = table_values.decimal_mark(itertools.chain.from_iterable(self.content[:1000]))
-        # Where decimals take a comma, spreadsheets separate cells with semicolons instead.
-        return proved or ("." if self.delimiter == "," else None)
+_UNITS = re.compile(r"-+|[(\[]\D.*[)\]]")
+_HXL_TAG = re.compile(r"#[A-Za-z]\w*(\s*\+\s*\w+)*")
 
 
 def read_table(
@@ -120,67 +38,91 @@ def read_table(
     sheet: str | None = None,
     encoding: str | None = None,
     expect: Iterable[str] = (),
+    across: tuple[str, str] | None = None,
 ) -> Rows:
     """Read a CSV or xlsx file, a GIS file's attributes or a data frame that has the given columns.
 
     The header is the first row that names them all, which settles the delimiter, the sheet and the
     title rows at once. `where` ({column: value or list}) keeps some of the rows. `expect` lists names
     that the table is likely to hold; they identify its code page.
+
+    `across` names two of the columns, of times and of numbers. A table that has dates for headings
+    in their place is turned into one with a row for each date.
     """
+    if not isinstance(where, Mapping | None):
+        raise EpifemError(f'`where` is {where!r}. Give columns and values, as in {{"year": 2020}}.')
     wanted = [*columns, *(where or {})]
     words = [*expect, *(each for each in wanted if isinstance(each, str))]
-    candidates = [_header(each, wanted) for each in sheets(source, sheet, encoding, words)]
-    score, chosen, header = max(candidates, key=lambda candidate: candidate[0])
+    candidates = sheets(source, sheet, encoding, words)
+    headers = [_header(each, wanted) for each in candidates]
+    score, line, header = max(headers, key=lambda found: found[0])
+    wide = False
+    if across and all(find_column(each, _headings(header)) == UNKNOWN for each in across):
+        others = [each for each in wanted if each not in across]
+        dated = [_header(each, others, dated=True) for each in candidates]
+        if wide := any(found[2] for found in dated):
+            headers, wanted = dated, others
+            score, line, header = max(headers, key=lambda found: found[0])
+    chosen = candidates[headers.index((score, line, header))]
     if not header:
         raise EpifemError(f"{chosen.name} is empty. It needs a row of headings and rows of data.")
-    rows = Rows(chosen.name, header, [], [], chosen.delimiter)
+    rows = Rows(chosen.name, _headings(header), [], [], chosen.delimiter, chosen.merged)
+    if across and across[0] == DATED and not wide:
+        raise EpifemError(f"{chosen.name} has no dates for headings. Name its column of times.")
     for column in wanted:
         rows.heading(column)
-    rivals = [each.name for other, each, _ in candidates if other[0] == score[0] and each.name != chosen.name]
-    if rivals:
-        raise EpifemError(f"Both {chosen.name} and {rivals[0]} have these columns. Choose one with `sheet`.")
-    rows = _with_body(rows, chosen)
+    for each, (other, _, found) in zip(candidates, headers, strict=True):
+        if found and other[0] == score[0] and each.name != chosen.name:
+            raise EpifemError(
+                f"Both {chosen.name} and {each.name} have these columns. Choose one with `sheet`."
+            )
+    rows = _with_body(rows, chosen, line)
     for column, values in (where or {}).items():
-        rows = _filtered(rows, column, values if isinstance(values, list | tuple | set) else [values])
-    return rows
+        several = isinstance(values, Iterable) and not isinstance(values, str)
+        rows = _filtered(rows, column, list(values) if several else [values])
+    return _lengthened(rows, header, *across) if across and wide else rows
 
 
-def _label(column: Column) -> str:
-    return repr(column) if isinstance(column, str) else " or ".join(map(repr, column))
+def _headings(row: list[Any]) -> list[str]:
+    return ["" if each is None else str(each) for each in row]
 
 
-def _find(column: Column, headings: Sequence[str]) -> int:
-    found = match_names(column if isinstance(column, tuple) else [column], headings)
-    return next((position for position in found if position != UNKNOWN), UNKNOWN)
-
-
-def _header(sheet: Sheet, wanted: Sequence[Column]) -> tuple[tuple[int, int], Sheet, list[str]]:
-    """The likeliest header, scored by the wanted columns that it has and then by its width."""
-    best: tuple[tuple[int, int], Sheet, list[str]] = ((0, 0), sheet, [])
-    for _, row in itertools.islice(sheet.rows, _TITLE_ROWS):
-        headings = ["" if each is None else str(each) for each in row]
-        found = sum(_find(column, headings) != UNKNOWN for column in wanted)
+def _header(
+    sheet: Sheet, wanted: Sequence[Column], dated: bool = False
+) -> tuple[tuple[int, int], int, list[Any]]:
+    """The likeliest header, scored by the wanted columns that it has and then by its width, with its line."""
+    best: tuple[tuple[int, int], int, list[Any]] = ((0, 0), 0, [])
+    for line, row in itertools.islice(sheet.rows, _TITLE_ROWS):
+        headings = _headings(row)
+        found = sum(find_column(column, headings) != UNKNOWN for column in wanted)
         # Split at spaces, a title such as "population by region" would pass for a header.
         if sheet.delimiter == " " and (found < len(wanted) or set(",;\t|") & set("".join(headings))):
             continue
         width = 0 if sheet.delimiter == " " else sum(map(bool, headings))
-        if (found, width) > best[0]:
-            best = ((found, width), sheet, headings)
-        if found == len(wanted):
+        if dated and (dates := sum(map(names_a_time, row))) < max(2, min(width / 3, 5)):
+            if width > 3 and found == len(wanted) and not dates:
+                break  # the header of an ordinary table, in whose rows dates are no headings
+            continue
+        if (found, width) > best[0] or (found == len(wanted) and any(headings)):
+            best = ((found, width), line, row)
+        if found == len(wanted) and any(headings):
             break
     return best
 
 
-def _with_body(rows: Rows, sheet: Sheet) -> Rows:
+def _with_body(rows: Rows, sheet: Sheet, header: int) -> Rows:
     width = len(rows.headings)
     named = max(position for position, heading in enumerate(rows.headings) if heading) + 1
+    tall = {line for (line, _), top in sheet.merged.items() if top <= header}  # the header's lower rows
     lines: list[int] = []
     content = []
     for line, row in sheet.rows:
         filled = [each for each in row if each is not None]
-        is_comment = sheet.delimiter and str(row[0] if row else "").startswith(("# ", "```"))
-        is_units = not lines and all(re.fullmatch(r"-+|[(\[]\D.*[)\]]", str(each)) for each in filled)
-        if not filled or is_comment or is_units or filled == list(filter(None, rows.headings)):
+        if line <= header or line in tall or not filled or filled == list(filter(None, rows.headings)):
+            continue
+        if sheet.delimiter and str(row[0]).startswith(("# ", "```")):
+            continue
+        if not lines and any(all(form.fullmatch(str(each)) for each in filled) for form in (_UNITS, _HXL_TAG)):
             continue
         if sheet.delimiter and any(each is not None for each in row[named:]):
             raise EpifemError(
@@ -191,16 +133,64 @@ def _with_body(rows: Rows, sheet: Sheet) -> Rows:
         content.append([*row, *[None] * (width - len(row))])
     if not lines:
         raise EpifemError(f"{rows.name} has no rows under its headings.")
-    return replace(rows, lines=lines, content=content)
+    return replace(rows, lines=lines, content=content, size=len(lines))
 
 
-def _filtered(rows: Rows, column: str, values: Iterable[Any]) -> Rows:
+def _filtered(rows: Rows, column: str, values: list[Any]) -> Rows:
     texts = [text.removesuffix(" 00:00:00") for text in rows.texts(column)]  # a workbook's dates have a time
-    keep = np.zeros(len(rows), bool)
+    distinct = dict.fromkeys(texts)
+    kept: set[str] = set()
+    resembling: list[str] = []
     for value in values:
-        found = np.array(match_names(texts, [value])) == 0
-        if not found.any():
-            hint = suggest(value, dict.fromkeys(texts))
+        if value is None or value == "":
+            same, others = [text for text in distinct if not text], []
+        else:
+            same, others = spellings(str(value).removesuffix(" 00:00:00"), distinct)
+        if not same:
+            hint = suggest(value, distinct)
             raise EpifemError(f"No row of {rows.name} has {str(value)!r} in the column {column!r}. {hint}")
-        keep |= found
-    return rows.select(keep)
+        if len(same) > 1:
+            warn(f"{rows.name}: {listing(same)} in the column {column!r} were all taken for {str(value)!r}.")
+        kept.update(same)
+        resembling += others
+    if resembling := [text for text in resembling if text not in kept]:
+        warn(
+            f"{rows.name}: left out the rows with {listing(resembling)} in the column {column!r}. If they "
+            "belong, list that spelling in `where` too."
+        )
+    keep = np.array([text in kept for text in texts])
+    # A label that is written once for a block of rows leaves the others blank.
+    below = np.r_[False, keep[:-1]] & ~keep & np.array([not text for text in texts])
+    if (blank := rows.select(below).without_notes()).lines:
+        warn(
+            f"{blank.cell(0, column)} is empty, so `where` left it out, with {plural(texts.count('') - 1, 'other')} "
+            "like it. If such rows belong with the one above, fill in the column."
+        )
+    return replace(rows.select(keep), chosen_by=(*rows.chosen_by, f"{column} = {listing(values, 3, str)}"))
+
+
+def _lengthened(rows: Rows, header: list[Any], time: str, number: str) -> Rows:
+    dated = [position for position, heading in enumerate(header) if names_a_time(heading)]
+    others = [position for position in range(len(header)) if position not in dated]
+    for position in dated:
+        rows.refuse_merged(rows.headings[position])
+    rows = rows.without_notes()
+    # R puts an X before a heading that starts with a digit.
+    times = [header[k][1:] if re.match(r"X\d", rows.headings[k]) else header[k] for k in dated]
+    warn(
+        f"{rows.name} has a column for each time, from {rows.headings[dated[0]]!r} to "
+        f"{rows.headings[dated[-1]]!r}, and these {len(dated):,} were read."
+    )
+    return replace(
+        rows,
+        headings=[*(rows.headings[k] for k in others), time, number],
+        lines=[line for line in rows.lines for _ in dated],
+        content=[
+            [*(row[k] for k in others), moment, row[position]]
+            for row in rows.content
+            for moment, position in zip(times, dated, strict=True)
+        ],
+        merged={},
+        size=rows.size * len(dated),
+        wide=True,
+    )

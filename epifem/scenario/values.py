@@ -52,7 +52,7 @@ class Values:
         return build
 
     def _series(self, **arguments: Any) -> Series:
-        build = self._with_file(_series_from_table, "source") if "source" in arguments else Series
+        build = self._with_file(Series.from_table, "source") if "source" in arguments else Series
         require_arguments(build, arguments)
         return build(**arguments)
 
@@ -75,25 +75,3 @@ def _with_none(plain: Any) -> Any:
     if isinstance(plain, list):
         return [_with_none(each) for each in plain]
     return None if plain == "" else plain
-
-
-def _series_from_table(
-    source: Path,
-    key: str,
-    column: str,
-    kind: str = "steps",
-    period: float | None = None,
-    where: Mapping[str, Any] | None = None,
-    date_format: str | None = None,
-    sheet: str | None = None,
-    decimal: str | None = None,
-    encoding: str | None = None,
-) -> Series:
-    rows = read_table(source, [key, column], where=where, sheet=sheet, encoding=encoding)
-    rows = rows.without_notes()
-    times = rows.times(key, date_format, decimal)
-    values = rows.amounts(column, "value", decimal)
-    order = np.argsort(times, kind="stable")
-    repeated = np.isin(np.arange(len(rows)), order[1:][times[order][1:] == times[order][:-1]])
-    rows.refuse(repeated, key, "repeats an earlier time. Choose the rows with `where`.")
-    return Series(times[order].tolist(), values[order].tolist(), kind, period)

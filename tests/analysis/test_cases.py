@@ -4,7 +4,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import epifem as ef
-from epifem.data.cases import _never_falling, read_cases
+from epifem.data.cases import read_cases
+from epifem.data.intervals import _never_falling
 
 MIXED = ef.Domain.well_mixed()
 
