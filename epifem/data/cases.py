@@ -1,17 +1,24 @@
 """Reported cases: from a table as it was published to counts over known intervals."""
 
-import bisect
 import datetime as dt
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 import pandas as pd
 
 from epifem.checks import require_number
-from epifem.data.intervals import first_of_month, model_times, with_zeros, usual_interval, incidences, rises, report_gaps
+from epifem.data.intervals import (
+    first_of_month,
+    incidences,
+    model_times,
+    report_gaps,
+    rises,
+    usual_interval,
+    with_zeros,
+)
 from epifem.data.table import key_columns, key_texts, regions_of_rows, telling_apart
 from epifem.dates import as_moment, dates, model_time
 from epifem.domain.domain import Domain
@@ -188,7 +195,9 @@ def _in_regions(rows: Rows, key: str | Sequence[str], domain: Domain, every: boo
 def _times(rows: Rows, columns: Sequence[str], cases: Cases, start_date: str | None, listed: bool) -> Times:
     """Intervals where the table or its user says what they are, and otherwise the instants that end them."""
     origin = None if start_date is None else dt.datetime.fromisoformat(start_date)
-    times = read_times(rows, columns, Calendar(cases.date_format, cases.weeks, cases.dated, cases.decimal, origin))
+    times = read_times(
+        rows, columns, Calendar(cases.date_format, cases.weeks, cases.dated, cases.decimal, origin)
+    )
     if times.meaning == "years" and origin is None:
         times = Times(times.start.astype("datetime64[Y]").astype(float) + 1970, meaning="model times")
     if times.on_calendar and origin is None:
@@ -202,7 +211,9 @@ def _times(rows: Rows, columns: Sequence[str], cases: Cases, start_date: str | N
             times = replace(times, start=days)
         if dated is None and _STARTING.search(heading):
             dated = "start"
-            warn(f"{rows.name}: each date in {heading!r} was taken to start its interval. If not, give `dated`.")
+            warn(
+                f"{rows.name}: each date in {heading!r} was taken to start its interval. If not, give `dated`."
+            )
         elif dated is None and cases.kind == "incidence" and not listed and first_of_month(days):
             warn(
                 f"{rows.name}: each count was taken to be for the time up to its date, the first of a month. "
@@ -243,7 +254,11 @@ def _added_up(
             raise EpifemError(
                 f"{rows.cell(row, time[-1])} repeats a time{' for its region' if cases.key else ''}"
                 f"{telling_apart(rows, int(np.argmax(groups == groups[row])), row, used)}. "
-                + (totals.advice if totals else f"{choose} the rows with `where`, or add them up with repeats='sum'.")
+                + (
+                    totals.advice
+                    if totals
+                    else f"{choose} the rows with `where`, or add them up with repeats='sum'."
+                )
             )
         if totals:
             totals.complain()

@@ -20,7 +20,11 @@ def model_times(times: np.ndarray, start_date: str | None) -> np.ndarray:
 
 
 def with_zeros(
-    table: pd.DataFrame, regions: Sequence[int], limits: tuple[float, float], step: float, start_date: str | None
+    table: pd.DataFrame,
+    regions: Sequence[int],
+    limits: tuple[float, float],
+    step: float,
+    start_date: str | None,
 ) -> pd.DataFrame:
     """A row for every region and interval, from the table's first to its last and on to the `limits`."""
     edges = np.unique(table[["since", "time"]])
@@ -30,7 +34,9 @@ def with_zeros(
         months = dates(start_date, np.array([low, edges[0], high])).astype("datetime64[M]")
         each = round(step / 30.4)
         before = (months[1] - months[0]).astype(int) // each * each
-        grid = model_times(np.arange(months[1] - before, months[2] + 1, each).astype("datetime64[s]"), start_date)
+        grid = model_times(
+            np.arange(months[1] - before, months[2] + 1, each).astype("datetime64[s]"), start_date
+        )
     position = np.searchsorted(edges, grid)
     apart = np.minimum(*(np.abs(grid - edges[np.clip(position - k, 0, len(edges) - 1)]) for k in (0, 1)))
     edges = np.union1d(edges, grid[apart > step / 2])
@@ -38,7 +44,9 @@ def with_zeros(
     zeros = []
     for region in regions:
         own = table[table["region"] == region]
-        begun, ended = (np.searchsorted(np.sort(own[end]), pieces["since"], "right") for end in ("since", "time"))
+        begun, ended = (
+            np.searchsorted(np.sort(own[end]), pieces["since"], "right") for end in ("since", "time")
+        )
         zeros.append(pieces[begun == ended].assign(region=region, observed=0.0))
     return pd.concat([table, *zeros]).sort_values(["region", "time"], ignore_index=True)
 
@@ -99,10 +107,14 @@ def _never_falling(values: list[float]) -> list[int]:
     return chain[::-1]
 
 
-def report_gaps(table: pd.DataFrame, interval: float, names: list[str], source: str, kind: str, known: bool) -> None:
+def report_gaps(
+    table: pd.DataFrame, interval: float, names: list[str], source: str, kind: str, known: bool
+) -> None:
     span = table["time"].max() - table["since"].min()
     steps = (table["time"] - table["since"]) / interval
-    missing = np.floor(span / interval - steps.where(known | (steps < 1.5), 1).groupby(table["region"]).sum() + 0.5)
+    missing = np.floor(
+        span / interval - steps.where(known | (steps < 1.5), 1).groupby(table["region"]).sum() + 0.5
+    )
     if missing.any():
         treatment = (
             "The rise across each is fitted as a whole."

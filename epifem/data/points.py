@@ -8,12 +8,12 @@ import numpy as np
 
 from epifem.data.borders import belonging
 from epifem.data.placing import place_counts, where_to_look
-from epifem.readers.accounts import account, amount
-from epifem.readers.totals import find_totals
 from epifem.domain.places import to_plane
 from epifem.errors import EpifemError, plural, warn
+from epifem.readers.accounts import account, amount
 from epifem.readers.table_formats import is_gis
 from epifem.readers.tables import Column, Rows, read_table
+from epifem.readers.totals import find_totals
 
 if TYPE_CHECKING:
     from epifem.data.spatial import Points

@@ -1,190 +1,162 @@
-"""From the pixels of a raster to the nodes of a mesh.
-
-The mesh is laid over the raster, and every triangle is sampled more finely than the pixels. A pixel's
-count is shared among the samples in it, and each sample's share among its triangle's nodes by the hat
-functions. That keeps the total, and leaves no holes, whichever of mesh and raster is the finer.
-"""
+"""From the pixels of a raster to the nodes of a mesh: counts with their total kept, and means of values."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from contextlib import AbstractContextManager
 from typing import TYPE_CHECKING
 
 import numpy as np
-from scipy import sparse
 from scipy.spatial import KDTree
 
+from epifem.data.borders import goes_on
+from epifem.data.overlay import Overlay, overlays
 from epifem.data.placing import reach
-from epifem.domain.places import describe_node, to_places
-from epifem.errors import EpifemError, warn
+from epifem.domain.places import describe_node
+from epifem.errors import EpifemError, plural, warn
+from epifem.readers.accounts import account, amount
 from epifem.readers.rasters import Band, open_band
+from epifem.readers.table_times import first_and_last
 
 if TYPE_CHECKING:
     from epifem.data.spatial import Raster
     from epifem.domain.domain import Domain
 
-_MOST_PIXELS = 400_000  # under the mesh; finer rasters are summed in blocks while they are read
-_SAMPLES = 2_000_000  # in all, where that allows more than three across a pixel
 
-
-@dataclass(frozen=True)
-class _Overlay:
-    """A window of the raster with the mesh on it. Its pixels may be blocks of the file's."""
-
-    sums: np.ndarray
-    valid: np.ndarray
-    nodes: np.ndarray  # (column, row) of each node
-    pixel: np.ndarray  # width and height of a pixel in mesh units
-    whole: bool  # whether the window holds all of the raster
-
-    def index(self, positions: np.ndarray) -> np.ndarray:
-        columns, rows = np.moveaxis(positions.astype(np.int64), -1, 0)
-        return rows * self.sums.shape[1] + columns
-
-    def centres(self, index: np.ndarray) -> np.ndarray:
-        """Of the given pixels, in mesh units from the window's corner."""
-        return (np.column_stack(np.divmod(index, self.sums.shape[1])[::-1]) + 0.5) * self.pixel
-
-    @property
-    def diagonal(self) -> float:
-        return float(np.hypot(*self.pixel))
+def band_of(raster: Raster) -> AbstractContextManager[Band]:
+    return open_band(raster.path, raster.band, raster.variable, raster.nodata, raster.crs)
 
 
 def raster_on_nodes(raster: Raster, domain: Domain) -> np.ndarray:
-    if domain.dim != 2:
-        raise EpifemError(f"A Raster needs a flat 2D domain, and this one has {domain.dim} dimension(s).")
-    with open_band(raster.path, raster.band, raster.nodata, raster.crs) as band:
-        overlay = _overlay(band, domain, counts=raster.kind == "count")
-        overlap = _overlap(overlay, domain)
-        if not (overlap.T @ overlay.valid.ravel()).any():
+    with band_of(raster) as band:
+        if (times := band.pixels.times) is not None:
             raise EpifemError(
-                f"{band.name} has no data in the domain. Check that it covers it, and its `crs`."
+                f"{band.name} has {len(times.start):,} times, and here a value cannot change in time. Make it a "
+                "parameter of the model, or choose one time with `band`, counting from 1."
             )
-        if raster.kind == "value":
-            return _means(overlay, overlap, domain, band.name, raster.missing)
-        counts = _counts(overlay, overlap, domain)
-        _report(band, overlay, counts.sum())
-    return counts / domain.weights
+        return layer_on_nodes(raster, band, overlays(band, domain), 0, report=True)
 
 
-def _areas(points: np.ndarray, cells: np.ndarray) -> np.ndarray:
-    return np.abs(np.linalg.det(points[cells[:, 1:]] - points[cells[:, :1]])) / 2
+def layer_on_nodes(raster: Raster, band: Band, laid: list[Overlay], frame: int, report: bool) -> np.ndarray:
+    """The raster at one of its times."""
+    domain, counts = laid[0].domain, raster.kind == "count"
+    windows = [(overlay, *overlay.read(band, counts, frame)) for overlay in laid]
+    weights = sum(overlay.overlap.T @ valid for overlay, _, valid in windows)
+    name = band.name if band.pixels.times is None else f"{band.name}, layer {frame + 1},"
+    if not np.any(weights) and (counts or raster.missing is None or band.pixels.times is None):
+        raise EpifemError(f"{name} has no data in the domain. Check that it covers it, and its `crs`.")
+    if counts:
+        parts = [_counts(overlay, sums) for overlay, sums, _ in windows]
+        totals, moved = np.sum([part[0] for part in parts], axis=0), sum(part[1] for part in parts)
+        values, found = totals / domain.weights, f"total {amount(totals.sum())}, in counts per pixel"
+        if report:
+            found += _report(band, frame, totals.sum(), moved)
+    else:
+        values = _means(windows, np.asarray(weights), name, raster.missing)
+        found = f"values from {values.min():.6g} to {values.max():.6g}, in {band.pixels.unit or 'the unit of the file'}"
+    if report:
+        under = sum(valid[overlay.overlap.sum(axis=1) > 0].sum() for overlay, _, valid in windows)
+        times = band.pixels.times
+        account(
+            f"Raster: {band.name}",
+            f"{plural(int(under), 'pixel')} used, of {band.size[0]:,} x {band.size[1]:,}; each is about "
+            f"{' x '.join(f'{each:.3g}' for each in laid[0].pixel / laid[0].step)}{' km' * domain.geographic}",
+            found if times is None else f"at the start, {found}",
+            "" if times is None else f"{plural(len(times.start), 'layer')}; {first_and_last(times)}",
+        )
+    return values
 
 
-def _overlay(band: Band, domain: Domain, counts: bool) -> _Overlay:
-    nodes = band.positions(to_places(domain, domain.points), domain.geographic)
-    centred = nodes - nodes.mean(axis=0)
-    pixel = np.linalg.norm(np.linalg.lstsq(centred, domain.points - domain.points.mean(axis=0))[0], axis=1)
-    fine = max(np.sqrt(np.quantile(domain.weights, 0.05)) / 3, np.sqrt(domain.measure / _MOST_PIXELS))
-    # Scattered islands span a window far larger than their area.
-    fine = max(fine, np.sqrt(np.prod(np.ptp(nodes, axis=0) * pixel) / (25 * _MOST_PIXELS)))
-    step = np.maximum(1, np.round(fine / pixel)).astype(np.int64)
-    margin = 2 * reach(domain) / pixel + 4 * step
-    corner = (np.floor((nodes.min(axis=0) - margin) / step) * step).astype(np.int64)
-    shape = np.ceil((nodes.max(axis=0) + margin - corner) / step).astype(np.int64)
-    whole = bool(np.all(corner <= 0) and np.all(corner + shape * step >= band.size))
-    return _Overlay(
-        *band.blocks(corner, shape, step, counts=counts), (nodes - corner) / step, pixel * step, whole
-    )
-
-
-def _overlap(overlay: _Overlay, domain: Domain) -> sparse.csr_array:
-    """The integral of each node's hat function over each pixel (pixels x nodes), in pixel areas."""
-    areas = _areas(overlay.nodes, domain.cells)
-    corners = overlay.nodes[domain.cells]
-    longest = np.linalg.norm(corners - np.roll(corners, 1, axis=1), axis=2).max(axis=1)
-    per_pixel = np.clip(np.sqrt(_SAMPLES / np.sum(longest**2)), 3, 12)
-    divisions = np.maximum(3, np.ceil(per_pixel * longest)).astype(int)
-    overlap = sparse.csr_array((overlay.sums.size, len(overlay.nodes)))
-    for division in np.unique(divisions):
-        hats = _samples(division)
-        alike = np.flatnonzero(divisions == division)
-        for cells in np.array_split(alike, min(len(alike), 1 + len(alike) * len(hats) // 1_000_000)):
-            pixels, nodes, shares = np.broadcast_arrays(
-                overlay.index(hats @ corners[cells])[:, :, None],
-                domain.cells[cells, None, :],
-                areas[cells, None, None] * hats / len(hats),
-            )
-            overlap += sparse.csr_array(
-                (shares.ravel(), (pixels.ravel(), nodes.ravel())), shape=overlap.shape
-            )
-    return overlap
-
-
-def _samples(division: int) -> np.ndarray:
-    """Barycentric centres of the division**2 equal triangles that a triangle splits into."""
-    i, j = np.indices((division, division)).reshape(2, -1)
-    upright = i + j < division
-    a, b = (np.where(upright, k + 1 / 3, division - k - 1 / 3) / division for k in (i, j))
-    return np.column_stack([a, b, 1 - a - b])
-
-
-def _outline(overlay: _Overlay, domain: Domain) -> np.ndarray:
-    """Positions along the boundary, eight to a pixel."""
-    starts, ends = overlay.nodes[domain.mesh.facets[:, domain.mesh.boundary_facets()]]
-    pieces = np.ceil(8 * np.linalg.norm(ends - starts, axis=1)).astype(int) + 1
-    edge = np.repeat(np.arange(len(pieces)), pieces)
-    along = (np.arange(len(edge)) - (np.cumsum(pieces) - pieces)[edge] + 0.5) / pieces[edge]
-    return starts[edge] + along[:, None] * (ends - starts)[edge]
-
-
-def _counts(overlay: _Overlay, overlap: sparse.csr_array, domain: Domain) -> np.ndarray:
-    counts, covered = overlay.sums.ravel(), overlap.sum(axis=1)
-    outline = _outline(overlay, domain)
+def _counts(overlay: Overlay, counts: np.ndarray) -> tuple[np.ndarray, float]:
+    """The count at each node, and how much of it was moved in from outside the outline."""
+    covered = overlay.overlap.sum(axis=1)
     on_edge = covered < 0.5
-    on_edge[overlay.index(outline)] = True
-    edge = np.flatnonzero(on_edge & (counts > 0))
-    centres, margin = overlay.centres(edge), reach(domain) / 2 + overlay.diagonal / 2
-    distance = KDTree(outline * overlay.pixel).query(centres, distance_upper_bound=margin + overlay.diagonal)[
-        0
-    ]
-    distance[covered[edge] > 0] = 0
+    on_edge[overlay.index(overlay.boundary)] = True
+    margin = reach(overlay.domain) / 2 + overlay.diagonal / 2
+    peopled = np.flatnonzero(counts > 0)
+    centres = overlay.centres(peopled)
+    shore = KDTree(overlay.boundary * overlay.pixel)
+    distance = shore.query(centres, distance_upper_bound=2 * margin + overlay.diagonal)[0]
+    share = np.where(on_edge[peopled], np.minimum(covered[peopled], 1), 1.0)
+    if overlay.outline is not None:
+        near = np.isfinite(distance)
+        share[near] = _share_inside(overlay, peopled[near])
+    distance[covered[peopled] > 0] = 0
 
     # At a coast nobody lives further out, so those who seem to be in the sea are ours. At a land border
     # the population goes on, and only the share of a pixel that is inside counts.
-    abroad = KDTree(centres[np.isinf(distance)])
-    near = np.flatnonzero(distance <= margin)
-    coastal = edge[
-        near[np.isinf(abroad.query(centres[near], distance_upper_bound=margin + 2.5 * overlay.diagonal)[0])]
-    ]
-    share = np.ones(len(counts))
-    share[edge] = np.minimum(covered[edge], 1)
+    doubtful = np.flatnonzero((share < 1) & (distance <= margin))
+    abroad = centres[(distance > margin + overlay.diagonal) & (share == 0)]
+    radius = margin + 2.5 * overlay.diagonal
+    coastal = doubtful[~goes_on(centres[doubtful], abroad, centres, radius, overlay.domain)]
+    moved = float(counts[peopled[coastal]] @ (1 - share[coastal]))
     share[coastal] = 1
 
-    totals = overlap.T @ np.divide(counts * share, covered, out=np.zeros(len(counts)), where=covered > 0)
-    offshore = coastal[covered[coastal] == 0]
+    ours = np.zeros(len(counts))
+    ours[peopled] = counts[peopled] * share
+    totals = overlay.overlap.T @ np.divide(ours, covered, out=np.zeros(len(ours)), where=covered > 0)
+    offshore = np.flatnonzero((ours > 0) & (covered == 0))
     nearest = KDTree(overlay.nodes * overlay.pixel).query(overlay.centres(offshore))[1]
-    return totals + np.bincount(nearest, counts[offshore], len(totals))
+    return totals + np.bincount(nearest, ours[offshore], len(totals)), moved
 
 
-def _report(band: Band, overlay: _Overlay, kept: float) -> None:
-    total = overlay.sums.sum() if overlay.whole else band.total()
+def _share_inside(overlay: Overlay, pixels: np.ndarray) -> np.ndarray:
+    """The share of each pixel's area that is within the outline of the map."""
+    import shapely
+
+    corners = overlay.corners(pixels)
+    boxes = shapely.box(*corners.T, *(corners + 1).T)
+    outline = shapely.make_valid(overlay.outline)
+    shapely.prepare(outline)
+    share = shapely.contains_properly(outline, boxes).astype(float)
+    cut = np.flatnonzero((share == 0) & shapely.intersects(outline, boxes))
+    # Tile by tile, so that a detailed outline is not walked once for every pixel.
+    tiles, tile_of = np.unique(corners[cut] // 16 * 16, axis=0, return_inverse=True)
+    for k, corner in enumerate(tiles):
+        part = shapely.intersection(outline, shapely.box(*corner, *(corner + 16)))
+        here = cut[tile_of.ravel() == k]
+        share[here] = shapely.area(shapely.intersection(part, boxes[here]))
+    return share.round(4)  # an outline along the pixels' edges is a hair off them after two projections
+
+
+def _report(band: Band, frame: int, kept: float, moved: float) -> str:
+    total = band.total(frame)
     if total is None:
         warn(
-            f"{band.name}: {kept:,.0f} are in the domain. The rest of the raster lies outside and was left "
-            "out."
+            f"{band.name}: {kept:,.0f} are in the domain. The rest of the raster lies outside and was left out."
         )
     elif total - kept > 1e-9 * total:
         warn(f"{band.name}: left out {total - kept:,.0f} of {total:,.0f}, who are outside the domain.")
+    if moved > 1e-6 * kept:
+        warn(
+            f"{band.name}: moved in {amount(moved)} of the {amount(kept)} that are kept. They lie just outside "
+            "the outline, where nobody lives further out, as at a coast."
+        )
+    outside = "" if total is None else f", {amount(round(max(total - kept, 0), 3))} outside"
+    return f"; {amount(round(moved, 3))} moved in from just off the outline{outside}"
 
 
 def _means(
-    overlay: _Overlay, overlap: sparse.csr_array, domain: Domain, name: str, missing: float | None
+    windows: list[tuple[Overlay, np.ndarray, np.ndarray]],
+    weights: np.ndarray,
+    name: str,
+    missing: float | None,
 ) -> np.ndarray:
-    sums, valid = overlay.sums.ravel(), overlay.valid.ravel()
-    weights = overlap.T @ valid
-    values = np.divide(overlap.T @ sums, weights, out=np.full(len(weights), np.nan), where=weights > 0)
+    domain = windows[0][0].domain
+    integrals = sum(overlay.overlap.T @ sums for overlay, sums, _ in windows)
+    values = np.divide(integrals, weights, out=np.full(len(weights), np.nan), where=weights > 0)
     # Coasts differ from one source to the next, so a node just off the data takes the nearest pixel.
     bare = np.flatnonzero(weights == 0)
+    for overlay, sums, valid in windows:
+        if bare.size and (pixels := np.flatnonzero(valid)).size:
+            distance, nearest = KDTree(overlay.centres(pixels)).query(overlay.nodes[bare] * overlay.pixel)
+            close = distance <= 2 * reach(domain) + overlay.diagonal
+            values[bare[close]] = sums[pixels[nearest[close]]] / valid[pixels[nearest[close]]]
+            bare = bare[~close]
     if bare.size:
-        pixels = np.flatnonzero(valid)
-        distance, nearest = KDTree(overlay.centres(pixels)).query(overlay.nodes[bare] * overlay.pixel)
-        close = distance <= 2 * reach(domain) + overlay.diagonal
-        values[bare[close]] = sums[pixels[nearest[close]]] / valid[pixels[nearest[close]]]
-        if missing is None and not close.all():
+        if missing is None:
             raise EpifemError(
-                f"{name} has no data near {np.sum(~close)} node(s), such as "
-                f"{describe_node(domain, bare[~close][0])}. Give the value for such places as `missing`."
+                f"{name} has no data near {bare.size} node(s), such as {describe_node(domain, bare[0])}. "
+                "Give the value for such places as `missing`."
             )
-        values[bare[~close]] = missing
+        values[bare] = missing
     return values

@@ -8,7 +8,7 @@ from epifem.data.table import key_columns, telling_apart
 from epifem.errors import warn
 from epifem.readers.accounts import account
 from epifem.readers.periods import unit_of
-from epifem.readers.table_times import Calendar, as_intervals, interval_text, moment_text, read_times
+from epifem.readers.table_times import ANY_YEAR, Calendar, Times, as_intervals, first_and_last, read_times
 from epifem.readers.tables import DATED, UNDER, Source, read_table
 
 
@@ -29,6 +29,11 @@ def read_schedule(
     rows = rows.without_notes().without_totals(keys[-1])
     times = read_times(rows, keys, calendar)
     values = rows.amounts(column, "value", calendar.decimal)
+    if calendar.origin is ANY_YEAR and not times.on_calendar:  # day 1 is the first of January
+        days = times.start - (times.start.min() >= 1)
+        times = Times(
+            np.datetime64(ANY_YEAR, "s") + np.round(86400 * days).astype(int), meaning="days of the year"
+        )
     heading = rows.heading(keys[0])
     if times.meaning == "model times" and (unit := unit_of(heading)) not in ("", "day"):
         warn(
@@ -46,15 +51,11 @@ def read_schedule(
             keys[-1],
             f"repeats an earlier time{differing}. Choose the rows with `where`.",
         )
-    first, last = (
-        moment_text(times.start[k]) if times.end is None else interval_text(times.start[k], times.end[k])
-        for k in order[[0, -1]]
-    )
     account(
         rows.title("Series", column),
         rows.tally(len(rows)),
-        f"values from {values.min():.6g} to {values.max():.6g}, in the file's own unit",
-        f"times are {times.meaning}; first {first}, last {last}",
+        f"values from {values.min():.6g} to {values.max():.6g}, in the unit of the file",
+        first_and_last(times),
     )
     moments = times.start + (times.end - times.start) / 2 if linear and times.end is not None else times.start
     return moments[order].tolist(), values[order].tolist()

@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 
@@ -13,6 +13,8 @@ from epifem.checks import is_number, require_number, settle
 from epifem.errors import EpifemError, suggest
 
 if TYPE_CHECKING:
+    import xarray as xr
+
     from epifem.aliases import Value
     from epifem.domain.domain import Domain
     from epifem.readers.tables import Source
@@ -188,23 +190,60 @@ class Table:
 
 @dataclass(frozen=True)
 class Raster:
-    """A GeoTIFF or other raster, in any CRS: a "count" per pixel (total kept) or a "value" (averaged).
+    """Counts or values on a grid of pixels, in any coordinate system, and perhaps through time.
 
-    A raster of people per km2 is a "value". Coastal pixels count in full; where the population goes on
-    across the outline, only the share inside does. `nodata` marks empty pixels and `crs` places the
-    raster, if the file does not. `missing` is the value where a "value" raster has no data.
+    Coastal pixels count in full; where the population goes on across the outline, only the share inside does.
+    A raster with a time axis can be a model's parameter, in a run with a start date. Each layer holds
+    through its day, month or other interval, and is read when the run reaches it.
+
+    Parameters
+    ----------
+    path
+        A GeoTIFF, NetCDF or other raster file, perhaps zipped, or an xarray DataArray or Dataset.
+    kind
+        A "count" per pixel keeps its total. A "value", such as rainfall or people per km2, is averaged.
+    variable
+        The variable of a NetCDF file or Dataset, or the file in an archive, if there are several.
+    band
+        The one band or time to read, counting from 1.
+    nodata
+        The stored value, or values, that mark empty pixels, if the file does not say.
+    crs
+        The coordinate system, if the file does not say.
+    missing
+        The value where a "value" raster has no data, which is otherwise refused.
+    period
+        With "year", the layers of one year repeat in every year.
+
+    Examples
+    --------
+    >>> import epifem as ef
+    >>> import xarray as xr
+    >>> people = xr.DataArray([[10, 20], [30, 40]], {"y": [2.5, 7.5], "x": [2.5, 7.5]})
+    >>> round(ef.Domain.rectangle(10, 10, 1).integrate(ef.Raster(people, "count")))
+    100
     """
 
-    path: str | os.PathLike[str]
+    path: str | os.PathLike[str] | xr.DataArray | xr.Dataset
     kind: Literal["count", "value"]
     _: KW_ONLY
+    variable: str | None = None
     band: int | None = None
-    nodata: float | None = None
+    nodata: float | Sequence[float] | None = None
     crs: str | None = None
     missing: float | None = None
+    period: Literal["year"] | None = None
 
     def __post_init__(self) -> None:
         _require_choice(self, "kind", ("count", "value"))
+        if self.period is not None:
+            _require_choice(self, "period", ("year",))
+        if not isinstance(self.path, str | os.PathLike) and not hasattr(self.path, "coords"):
+            raise EpifemError(
+                f"A Raster is a file or an xarray object with coordinates, not {type(self.path).__name__}."
+            )
+        if self.nodata is not None and np.asarray(self.nodata).dtype.kind not in "iuf":
+            raise EpifemError(f"`nodata` is {self.nodata!r}. Give a number, or a list of numbers.")
 
     def _on(self, domain: Domain) -> np.ndarray:
         from epifem.data.raster import raster_on_nodes

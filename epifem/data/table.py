@@ -111,7 +111,9 @@ def _by_region(table: Table, domain: Domain) -> np.ndarray:
     nested = _nested(table, rows, regions >= 0, values)
     given = ~np.isnan(values)
     if partial := sorted(set(found[given]) & set(found[~given])):
-        warn(f"{rows.name}: some rows of {listing(labels[k] for k in partial)} have no number, and add nothing.")
+        warn(
+            f"{rows.name}: some rows of {listing(labels[k] for k in partial)} have no number, and add nothing."
+        )
     matched, found, values = matched.select(given), found[given], values[given]
     absent = np.bincount(found, minlength=len(labels)) == 0
     if strays.any():
@@ -127,7 +129,11 @@ def _by_region(table: Table, domain: Domain) -> np.ndarray:
         raise EpifemError(
             f"{matched.cell(row, keys[-1])}: {labels[found[row]]!r} is already in row {matched.lines[first]}"
             f"{telling_apart(matched, first, row, [*keys, column])}. "
-            + (noticed.advice if noticed else "Choose the rows with `where`, or add them up with repeats='sum'.")
+            + (
+                noticed.advice
+                if noticed
+                else "Choose the rows with `where`, or add them up with repeats='sum'."
+            )
         )
     if totals:
         totals.complain()
@@ -145,7 +151,7 @@ def _by_region(table: Table, domain: Domain) -> np.ndarray:
         f"{table.missing:g} for {lacking}" if lacking else "",
         f"total {amount(amounts.sum())}, in counts per region"
         if table.kind == "count"
-        else f"values from {amounts.min():.6g} to {amounts.max():.6g}, in the file's own unit",
+        else f"values from {amounts.min():.6g} to {amounts.max():.6g}, in the unit of the file",
     )
     return amounts
 

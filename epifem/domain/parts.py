@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -21,3 +22,4 @@ class Parts:
     region_codes: Mapping[str, Sequence[str]] = field(default_factory=dict)
     fields: Mapping[str, np.ndarray] = field(default_factory=dict)
     notes: Sequence[str] = ()
+    outline: Any = None  # the shapely polygons that the mesh simplifies, in its own x and y

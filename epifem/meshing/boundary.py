@@ -10,16 +10,16 @@ import numpy as np
 import shapely
 
 from epifem.checks import name_tuple
-from epifem.meshing.nesting import nesting_note
-from epifem.readers.accounts import account
 from epifem.errors import EpifemError, plural, warn
 from epifem.meshing.limits import DEFAULT_NODES, check_nodes, require_resolution
 from epifem.meshing.mesher import Mesh, Mesher
+from epifem.meshing.nesting import nesting_note
 from epifem.meshing.outline import severed
 from epifem.meshing.polygons import holes, parts
 from epifem.meshing.regions import area_note, assign, districts
 from epifem.meshing.territory import Territory, territory
 from epifem.meshing.triangulate import node_areas
+from epifem.readers.accounts import account
 from epifem.readers.features import read_features
 from epifem.readers.projection import distortion_note, project
 

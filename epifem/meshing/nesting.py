@@ -29,7 +29,9 @@ def nesting_note(features: Features, land: Territory) -> list[str]:
         if len(finest) == 1 and finest[0] and 2 * np.sum(texts == finest[0]) > rest.sum():
             levels[column] = (len(set(texts)), finest[0])
         elif not any(texts[wholes]) and all(texts[rest]):
-            advice = f"Keep one level: the larger ones have no {column!r}, by which `where` can list the others."
+            advice = (
+                f"Keep one level: the larger ones have no {column!r}, by which `where` can list the others."
+            )
     if levels:
         column = min(levels, key=lambda name: levels[name][0])
         advice = (

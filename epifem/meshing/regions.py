@@ -35,7 +35,9 @@ class Regions:
         return self.polygons[order[first[: len(self.names)]]]
 
 
-def districts(features: Features, land: Territory, attribute: str | Sequence[str] | None, notes: list[str]) -> Regions:
+def districts(
+    features: Features, land: Territory, attribute: str | Sequence[str] | None, notes: list[str]
+) -> Regions:
     polygons, origins = parts(land.polygons)
     if attribute is None:
         return Regions([], {}, polygons, np.zeros(len(polygons), int))

@@ -17,7 +17,6 @@ import shapely
 from epifem.errors import EpifemError, suggest
 from epifem.readers.gis_files import Layer, layers
 from epifem.readers.names import match_names
-from epifem.readers.text import existing_file
 
 PLANAR = "planar"
 _LAYER = "layer"
@@ -67,7 +66,9 @@ def read_attributes(source: Any, layer: str | None, encoding: str | None) -> tup
     return features.table, features.geometries, features.crs
 
 
-def read_features(source: Any, where: Mapping[str, Any] | None, regions: str | Sequence[str] | None) -> Features:
+def read_features(
+    source: Any, where: Mapping[str, Any] | None, regions: str | Sequence[str] | None
+) -> Features:
     """The features that pass the filter `where`, whose key "layer" also chooses among a file's layers."""
     if not isinstance(where, Mapping | None):
         raise EpifemError(f'`where` is {where!r}. Give attributes and values, as in {{"name": "Norway"}}.')

@@ -151,7 +151,9 @@ def match_split_keys(
         names = [", ".join(each) for each in zip(*(labels[name] for name, _, _ in chosen), strict=True)]
         readings.append((found, names))
     readings += [(match_names(texts, each), each) for texts in _joined(parts) for each in labels.values()]
-    found, names = max(readings, key=lambda reading: (len({i for i in reading[0] if i >= 0}), max(reading[0])))
+    found, names = max(
+        readings, key=lambda reading: (len({i for i in reading[0] if i >= 0}), max(reading[0]))
+    )
     if max(found) < 0 and AMBIGUOUS not in found and sum(map(bool, fitting)) == 1:
         (heading,) = [heading for heading, fits in zip(columns, fitting, strict=True) if fits]
         warn(f"Of the columns {listing(columns)}, only {heading!r} fits the regions, and it alone was used.")

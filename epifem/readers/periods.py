@@ -75,7 +75,9 @@ def read_range(cell: object) -> tuple[str, str] | None:
     """The first and last date of "2021-01-04/2021-01-10", "4-10 Jan 2021" or "Dec 28 to Jan 3, 2021"."""
     if not isinstance(cell, str) or len(cell) < 12:
         return None
-    text = re.sub(r"^(?:w|week) ?\d\d?:? (?=\d{4}-)", "", tidy(cell), flags=re.IGNORECASE)  # as DHIS2 names weeks
+    text = re.sub(
+        r"^(?:w|week) ?\d\d?:? (?=\d{4}-)", "", tidy(cell), flags=re.IGNORECASE
+    )  # as DHIS2 names weeks
     if found := re.fullmatch(r"(\d{4}-\d\d-\d\d) ?[-/_] ?(\d{4}-\d\d-\d\d)", text):
         return found[1], found[2]
     parts = re.split(r" (?:-|to|au|al|bis) | ?[–—] ?", text)
@@ -115,7 +117,9 @@ def week_start(year: int, number: int, weekday: int) -> dt.datetime:
     return fourth + dt.timedelta(days=7 * (number - 1) - (fourth.weekday() - weekday) % 7)
 
 
-def ends_of(unit: str, year: int, number: int, weekday: int = MONDAY) -> tuple[dt.datetime, dt.datetime] | None:
+def ends_of(
+    unit: str, year: int, number: int, weekday: int = MONDAY
+) -> tuple[dt.datetime, dt.datetime] | None:
     """When a period starts and when the next does, or None if the year has no such period."""
     if unit == "week":
         start = week_start(year, number, weekday)
@@ -124,5 +128,7 @@ def ends_of(unit: str, year: int, number: int, weekday: int = MONDAY) -> tuple[d
     months = {"month": 1, "quarter": 3, "year": 12}[unit]
     if not 1 <= number <= 12 // months:
         return None
-    first, after = (dt.datetime(year + k // 12, k % 12 + 1, 1) for k in (months * (number - 1), months * number))
+    first, after = (
+        dt.datetime(year + k // 12, k % 12 + 1, 1) for k in (months * (number - 1), months * number)
+    )
     return first, after

@@ -81,7 +81,9 @@ class Rows:
     def without_notes(self) -> "Rows":
         """Without footnotes and subheadings: rows whose only cell holds words."""
         if sum(map(bool, self.headings)) == 1:  # every row has only one cell, and a note is a sentence
-            return self.select(not re.search(r"[^\W\d]{3}[:,]? [^\W\d]{2}.* ", str(row[0])) for row in self.content)
+            return self.select(
+                not re.search(r"[^\W\d]{3}[:,]? [^\W\d]{2}.* ", str(row[0])) for row in self.content
+            )
         filled = ([each for each in row if each is not None] for row in self.content)
         return self.select(len(row) > 1 or not table_dates.is_words(row[0]) for row in filled)
 
@@ -89,7 +91,9 @@ class Rows:
         """Without the rows that say "total" in `column`, or `by_others` of their cells where it is empty."""
         position = self.position(column)
         labels = (row if row[position] is None and by_others else [row[position]] for row in self.content)
-        totals = np.array([any(isinstance(each, str) and TOTAL.search(each) for each in row) for row in labels], bool)
+        totals = np.array(
+            [any(isinstance(each, str) and TOTAL.search(each) for each in row) for row in labels], bool
+        )
         if totals.any():
             first = self.lines[int(totals.argmax())]
             warn(f"{self.name}: left out {plural(int(totals.sum()), 'row')} of totals, from row {first} on.")
@@ -148,7 +152,9 @@ class Rows:
                 f"Flags and footnote marks were ignored in {plural(len(marked), 'cell')}."
             )
         if hidden:
-            taken = f"{suppressed:g}" if suppressed is not None else "missing. `suppressed` gives them a number"
+            taken = (
+                f"{suppressed:g}" if suppressed is not None else "missing. `suppressed` gives them a number"
+            )
             warn(
                 f"{self.cell(hidden[0], column)}: {written[hidden[0]]!r} is a suppressed count. "
                 f"{plural(len(hidden), 'such cell')} counted as {taken}."

@@ -4,7 +4,6 @@ import datetime as dt
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-
 from typing import Any
 
 import numpy as np
@@ -51,6 +50,10 @@ class Calendar:
             if (value := getattr(self, name)) not in (None, *choices):
                 raise EpifemError(f"`{name}` cannot be {value!r}. {suggest(value, choices)}")
 
+    @property
+    def near(self) -> dt.datetime | None:
+        return None if self.origin is ANY_YEAR else self.origin
+
 
 def read_times(rows: Rows, columns: Sequence[str], calendar: Calendar) -> Times:
     """The times in one column, or in several: year and week, year, month and day, or first and last date."""
@@ -77,13 +80,15 @@ def read_times(rows: Rows, columns: Sequence[str], calendar: Calendar) -> Times:
         if 2 * sum(each is not None and each.number <= 53 for each in labels.values()) > len(labels):
             return _labelled(rows, column, [labels[cell] for cell in cells], calendar)
     if calendar.date_format or not all(is_numeric(cell) and not as_datetime(cell) for cell in distinct):
-        return Times(parse_dates(cells, lambda row: rows.cell(row, column), calendar.date_format, calendar.origin))
+        return Times(
+            parse_dates(cells, lambda row: rows.cell(row, column), calendar.date_format, calendar.near)
+        )
     return _numbered(rows, column, calendar)
 
 
 def _ranges(rows: Rows, column: str, cells: list[object], calendar: Calendar) -> Times:
     """From the first and last date of each row in turn."""
-    dates = parse_dates(cells, lambda k: rows.cell(k // 2, column), calendar.date_format, calendar.origin)
+    dates = parse_dates(cells, lambda k: rows.cell(k // 2, column), calendar.date_format, calendar.near)
     start, end = dates[::2], dates[1::2]
     rows.refuse(end < start, column, "ends before it starts. Correct the row.")
     # The last day belongs to a range, unless the next one starts on it.
@@ -107,7 +112,9 @@ def _formatted(rows: Rows, column: str, calendar: Calendar) -> Times:
             year = int(found.groupdict().get("year", 0))
             labels.append(Label(unit, int(found["week"]), (year + 2000 * (year < 100)) if year else None))
         elif not week and (date := as_datetime(cell if isinstance(cell, dt.date) else text, "dmy", form)):
-            labels.append(Label(unit, date.month if unit == "month" else 1, date.year if "%y" in form.lower() else None))
+            labels.append(
+                Label(unit, date.month if unit == "month" else 1, date.year if "%y" in form.lower() else None)
+            )
         else:
             labels.append(None)
     rows.refuse(np.array([each is None for each in labels]), column, f"is not a date of the form {form!r}.")
@@ -142,12 +149,18 @@ def _labelled(rows: Rows, column: str, found: Sequence[Label | None], calendar: 
     if any(each.year is None for each in labels):
         return _without_years(rows, column, unit, numbers, calendar)
     years = [each.year or 0 for each in labels]
-    if unit == "month" and not re.search(r"\d{4}", first := rows.texts(column)[0]) and not calendar.date_format:
+    if (
+        unit == "month"
+        and not re.search(r"\d{4}", first := rows.texts(column)[0])
+        and not calendar.date_format
+    ):
         if len(set(years)) > 2 * len(set(numbers)):
             raise EpifemError(f"{rows.cell(0, column)}: {first!r} has no year. Write dates as 2020-02-24.")
         warn(f"{rows.cell(0, column)}: {first!r} was read as a month of the year {years[0]}.")
     # The W of 2021-W01 is ISO's own notation.
-    stated = usual == "week" and not re.search(r"ep|ew|se", f"{rows.heading(column)} {rows.texts(column)[0]}".lower())
+    stated = usual == "week" and not re.search(
+        r"ep|ew|se", f"{rows.heading(column)} {rows.texts(column)[0]}".lower()
+    )
     return _periods(rows, column, unit, years, numbers, calendar, labels[0].weekday, stated)
 
 
@@ -190,7 +203,9 @@ def _periods(
         system = "mmwr" if fits == [False, True] else "iso"
     if weekday is None:
         weekday = SUNDAY if system == "mmwr" else MONDAY
-    meaning = f"{unit}s" if unit != "week" else {MONDAY: "ISO weeks", SUNDAY: "MMWR weeks"}.get(weekday, "weeks")
+    meaning = (
+        f"{unit}s" if unit != "week" else {MONDAY: "ISO weeks", SUNDAY: "MMWR weeks"}.get(weekday, "weeks")
+    )
     ends = {pair: ends_of(unit, *pair, weekday) for pair in set(pairs)}
     for row, (year, number) in enumerate(pairs):
         if ends[year, number] is None:
@@ -217,7 +232,7 @@ def _numbered(rows: Rows, column: str, calendar: Calendar) -> Times:
     counts = whole and (calendar.weeks or np.diff(np.unique(numbers)).min(initial=7) < 7)
     if unit in ("week", "month", "quarter") and counts and (calendar.origin or calendar.weeks):
         return _without_years(rows, column, unit, numbers.astype(int), calendar)
-    if calendar.origin and (unit not in ("", "day") or 1900 < numbers.min() <= numbers.max() < 2100):
+    if calendar.near and (unit not in ("", "day") or 1900 < numbers.min() <= numbers.max() < 2100):
         warn(f"{rows.name}: the numbers in the column {heading!r} were taken as days since the start date.")
     return Times(numbers, meaning="model times")
 
@@ -226,8 +241,13 @@ def _without_years(rows: Rows, column: str, unit: str, numbers: np.ndarray, cale
     heading, origin = rows.heading(column), calendar.origin
     beside = [each for each in rows.headings if unit_of(each) == "year" and each != heading]
     if len(beside) == 1 and calendar.weeks != "elapsed" and (years := _years(rows, beside[0])) is not None:
-        warn(f"{rows.name}: the {unit}s in the column {heading!r} were taken with the years in {beside[0]!r}.")
+        warn(
+            f"{rows.name}: the {unit}s in the column {heading!r} were taken with the years in {beside[0]!r}."
+        )
         return _periods(rows, column, unit, years, numbers, calendar)
+    if origin is ANY_YEAR and unit == "week":
+        start = np.datetime64(origin, "s") + 7 * (numbers - 1) * DAY
+        return Times(start, start + np.where(numbers < 53, 7, 1) * DAY, "weeks from the first of January")
     # Only a table that runs through a new year has one fall in its numbers, from the last to the first.
     order = np.array(list(dict.fromkeys(numbers.tolist())))
     falls = np.flatnonzero(np.diff(order) < 0)
@@ -254,16 +274,23 @@ def _without_years(rows: Rows, column: str, unit: str, numbers: np.ndarray, cale
     begins = order[0] if turns else order.min()
     year = min(
         (origin.year + k for k in (0, 1, -1)),
-        key=lambda year: abs((ends_of(unit, year, begins) or (dt.datetime.max,))[0] - origin)
-        + dt.timedelta(days=245) * (year != origin.year),
+        key=lambda year: (
+            abs((ends_of(unit, year, begins) or (dt.datetime.max,))[0] - origin)
+            + dt.timedelta(days=245) * (year != origin.year)
+        ),
     )
-    years = year + (numbers < begins)
+    years = (origin.year if origin is ANY_YEAR else year) + (numbers < begins)
     if unit != "week":  # month 13 is the next January
         per_year = 12 if unit == "month" else 4
-        years, numbers = years + (numbers > 0) * ((numbers - 1) // per_year), np.where(numbers > 0, (numbers - 1) % per_year + 1, 0)
+        years, numbers = (
+            years + (numbers > 0) * ((numbers - 1) // per_year),
+            np.where(numbers > 0, (numbers - 1) % per_year + 1, 0),
+        )
     times = _periods(rows, column, unit, years.tolist(), numbers, calendar)
-    if origin != ANY_YEAR:
-        warn(f"{rows.name}: the {unit}s in the column {heading!r} have no year, and were taken to start in {year}.")
+    if origin is not ANY_YEAR:
+        warn(
+            f"{rows.name}: the {unit}s in the column {heading!r} have no year, and were taken to start in {year}."
+        )
     return times
 
 
@@ -349,3 +376,11 @@ def interval_text(start: Any, end: Any) -> str:
         return f"{moment_text(start)} to {moment_text(end)}"
     days = int((end - start) / DAY)
     return f"{moment_text(start)}{f' to {moment_text(end - DAY)}' * (days > 1)} ({plural(days, 'day')})"
+
+
+def first_and_last(times: Times) -> str:
+    first, last = (
+        moment_text(times.start[k]) if times.end is None else interval_text(times.start[k], times.end[k])
+        for k in (times.start.argmin(), times.start.argmax())
+    )
+    return f"times are {times.meaning}; first {first}, last {last}"

@@ -122,7 +122,9 @@ def _with_body(rows: Rows, sheet: Sheet, header: int) -> Rows:
             continue
         if sheet.delimiter and str(row[0]).startswith(("# ", "```")):
             continue
-        if not lines and any(all(form.fullmatch(str(each)) for each in filled) for form in (_UNITS, _HXL_TAG)):
+        if not lines and any(
+            all(form.fullmatch(str(each)) for each in filled) for form in (_UNITS, _HXL_TAG)
+        ):
             continue
         if sheet.delimiter and any(each is not None for each in row[named:]):
             raise EpifemError(

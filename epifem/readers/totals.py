@@ -76,7 +76,9 @@ def _candidates(rows: Rows, skip: set[int]) -> Iterator[tuple[str, np.ndarray, n
     for position, heading in enumerate(rows.headings):
         if position in skip or not heading:
             continue
-        labels = np.array(["" if row[position] is None else str(row[position]) for row in rows.content], object)
+        labels = np.array(
+            ["" if row[position] is None else str(row[position]) for row in rows.content], object
+        )
         codes, distinct = pd.factorize(labels)
         called = np.array([bool(TOTAL.search(each) or _ALL.fullmatch(each)) for each in distinct])
         if called.any() and not called.all():

@@ -13,7 +13,9 @@ from epifem.errors import EpifemError
 
 _RAISED = str.maketrans("0123456789(),", "⁰¹²³⁴⁵⁶⁷⁸⁹⁽⁾˒")
 # R's openxlsx links every sheet to drawings that it does not write, and no number is kept in one.
-_DECORATION = re.compile(rb'<Relationship\b[^>]*Type="[^"]*/(?:drawing|vmlDrawing|comments|pivotTable)"[^>]*/>')
+_DECORATION = re.compile(
+    rb'<Relationship\b[^>]*Type="[^"]*/(?:drawing|vmlDrawing|comments|pivotTable)"[^>]*/>'
+)
 
 
 class Formula(str):
@@ -38,7 +40,15 @@ def read_workbook(path: Path) -> list[Page]:
         with warnings.catch_warnings(action="ignore"):  # about styles, which do not matter here
             book = openpyxl.load_workbook(plain, data_only=True, rich_text=True)
             written = openpyxl.load_workbook(plain) if has_formulas else None
-    except (OSError, LookupError, ValueError, TypeError, SyntaxError, zipfile.BadZipFile, zlib.error) as error:
+    except (
+        OSError,
+        LookupError,
+        ValueError,
+        TypeError,
+        SyntaxError,
+        zipfile.BadZipFile,
+        zlib.error,
+    ) as error:
         raise EpifemError(f"{path.name} is not a workbook ({error}). Save it again as .xlsx.") from None
     if written is not None:
         _mark_formulas(book, written, never_worked_out)

@@ -7,14 +7,11 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from epifem.data.spatial import Points, Raster, Table
 from epifem.errors import EpifemError
 from epifem.model import kernels
 from epifem.model.serialization import from_plain, require_arguments
 from epifem.model.temporal import Series
-from epifem.readers.tables import read_table
 from epifem.readers.text import existing_file
 
 
