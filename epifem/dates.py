@@ -49,7 +49,8 @@ def require_one_year(moments: Sequence[str], what: str) -> None:
     """Refuse rising dates in ISO form that run for more than a calendar year."""
     if moments[-1] > f"{int(moments[0][:4]) + 1:04d}{moments[0][4:]}":
         raise EpifemError(
-            f"{what} runs from {moments[0]} to {moments[-1]} but repeats every year. Give the values of one year."
+            f"{what} runs from {moments[0]} to {moments[-1]} but repeats every year. Give "
+            "the values of one year."
         )
 
 

@@ -212,7 +212,8 @@ def _times(rows: Rows, columns: Sequence[str], cases: Cases, start_date: str | N
         if dated is None and _STARTING.search(heading):
             dated = "start"
             warn(
-                f"{rows.name}: each date in {heading!r} was taken to start its interval. If not, give `dated`."
+                f"{rows.name}: each date in {heading!r} was taken to start its "
+                "interval. If not, give `dated`."
             )
         elif dated is None and cases.kind == "incidence" and not listed and first_of_month(days):
             warn(

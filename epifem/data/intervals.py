@@ -122,7 +122,8 @@ def report_gaps(
             else "They count as unknown. If they had no cases, give gaps='zero'."
             if known
             else "They count as unknown, and the row after a gap covers an interval of "
-            f"{interval:g}. If it covers all the time since the row before, give gaps='included'; if the gaps "
+            f"{interval:g}. If it covers all the time since the row before, give "
+            "gaps='included'; if the gaps "
             "had no cases, gaps='zero'."
         )
         warn(

@@ -30,7 +30,8 @@ def raster_on_nodes(raster: Raster, domain: Domain) -> np.ndarray:
     with band_of(raster) as band:
         if (times := band.pixels.times) is not None:
             raise EpifemError(
-                f"{band.name} has {len(times.start):,} times, and here a value cannot change in time. Make it a "
+                f"{band.name} has {len(times.start):,} times, and here a value cannot "
+                "change in time. Make it a "
                 "parameter of the model, or choose one time with `band`, counting from 1."
             )
         return layer_on_nodes(raster, band, overlays(band, domain), 0, report=True)
@@ -122,13 +123,15 @@ def _report(band: Band, frame: int, kept: float, moved: float) -> str:
     total = band.total(frame)
     if total is None:
         warn(
-            f"{band.name}: {kept:,.0f} are in the domain. The rest of the raster lies outside and was left out."
+            f"{band.name}: {kept:,.0f} are in the domain. The rest of the raster lies "
+            "outside and was left out."
         )
     elif total - kept > 1e-9 * total:
         warn(f"{band.name}: left out {total - kept:,.0f} of {total:,.0f}, who are outside the domain.")
     if moved > 1e-6 * kept:
         warn(
-            f"{band.name}: moved in {amount(moved)} of the {amount(kept)} that are kept. They lie just outside "
+            f"{band.name}: moved in {amount(moved)} of the {amount(kept)} that are kept. "
+            "They lie just outside "
             "the outline, where nobody lives further out, as at a coast."
         )
     outside = "" if total is None else f", {amount(round(max(total - kept, 0), 3))} outside"

@@ -37,7 +37,8 @@ def read_schedule(
     heading = rows.heading(keys[0])
     if times.meaning == "model times" and (unit := unit_of(heading)) not in ("", "day"):
         warn(
-            f"{rows.name}: the numbers in the column {heading!r} were taken as model times, which are days if "
+            f"{rows.name}: the numbers in the column {heading!r} were taken as model "
+            "times, which are days if "
             f"the run has a start_date. For {unit}s, add a column of years, or give period='year'"
             + (" or weeks='elapsed'." if unit == "week" else ".")
         )

@@ -112,7 +112,8 @@ def _by_region(table: Table, domain: Domain) -> np.ndarray:
     given = ~np.isnan(values)
     if partial := sorted(set(found[given]) & set(found[~given])):
         warn(
-            f"{rows.name}: some rows of {listing(labels[k] for k in partial)} have no number, and add nothing."
+            f"{rows.name}: some rows of {listing(labels[k] for k in partial)} have no "
+            "number, and add nothing."
         )
     matched, found, values = matched.select(given), found[given], values[given]
     absent = np.bincount(found, minlength=len(labels)) == 0

@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import html
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from pathlib import Path
 from types import MappingProxyType
@@ -83,6 +83,7 @@ class Domain:
         self._region_codes = {name: list(codes) for name, codes in parts.region_codes.items()}
         self._fields = {name: frozen(values, np.float64) for name, values in parts.fields.items()}
         self._notes = tuple(parts.notes)
+        self._outline = parts.outline
 
     @classmethod
     def _of(cls, parts: Parts) -> Domain:
@@ -94,7 +95,7 @@ class Domain:
         return {name: value for name, value in self.__dict__.items() if name not in ("mesh", "crs")}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__.update(state)
+        self.__dict__.update({"_outline": None} | state)
         for array in (self._node_regions, *self._fields.values()):
             array.flags.writeable = False
 
@@ -243,7 +244,7 @@ class Domain:
         source: PathLike | geopandas.GeoDataFrame | shapely.Geometry,
         size: Value | None = None,
         nodes: int | None = None,
-        regions: str | None = None,
+        regions: str | Sequence[str] | None = None,
         where: Mapping[str, object] | None = None,
         crs: CRS | None = None,
         *,
@@ -260,7 +261,7 @@ class Domain:
         nodes
             A rough number of nodes, in place of `size`.
         regions
-            The attribute that names the regions.
+            The attribute that names the regions; or several, such as ["province", "district"].
         where
             A filter on the attributes, such as {"name": "Norway"}.
         crs
@@ -285,7 +286,9 @@ class Domain:
 
         def of(mesh: BoundaryMesh) -> Domain:
             named = mesh.region_names, mesh.node_regions, mesh.region_codes
-            return cls._of(Parts(mesh.points, mesh.triangles, mesh.crs_wkt, *named, notes=mesh.notes))
+            return cls._of(
+                Parts(mesh.points, mesh.triangles, mesh.crs_wkt, *named, {}, mesh.notes, mesh.outline)
+            )
 
         def evaluate(trial: BoundaryMesh, value: Value) -> np.ndarray:
             return of(trial).evaluate(value)
@@ -351,7 +354,9 @@ class Domain:
         return domain
 
     @classmethod
-    def read(cls, path: PathLike | skfem.Mesh | meshio.Mesh | pyvista.DataObject) -> Domain:
+    def read(
+        cls, path: PathLike | skfem.Mesh | meshio.Mesh | pyvista.DataObject, crs: CRS | None = None
+    ) -> Domain:
         """Read a saved domain or a mesh.
 
         Cells are cut into simplices, duplicate nodes welded and unused ones dropped. Physical groups become
@@ -360,12 +365,16 @@ class Domain:
         Parameters
         ----------
         path
-            A saved domain, any mesh file that meshio reads, or a meshio, scikit-fem or PyVista object.
+            A saved domain; a mesh file of UGRID, Triangle, FreeFem or any format that meshio reads; or a
+            meshio, scikit-fem or PyVista object.
+        crs
+            The system of its coordinates, such as "EPSG:4326" for degrees, which puts the mesh on a map in km.
+            With "planar" they stay as they are, as they do by default unless the file states a system.
 
         Returns
         -------
         Domain
-            The mesh in its own length unit, with `notes` that list what was done to it.
+            The mesh, with `notes` that list what was done to it.
 
         Examples
         --------
@@ -376,7 +385,7 @@ class Domain:
         """
         from epifem.domain.io.read import read
 
-        return cls._of(read(path))
+        return cls._of(read(path, crs))
 
     def save(self, path: PathLike) -> Path:
         """Write the domain with its CRS, regions and fields.
@@ -430,7 +439,7 @@ class Domain:
         levels = len(points) // len(self.points)
         fields = {name: np.tile(values, levels) for name, values in self._fields.items()}
         named = self._regions, np.tile(self._node_regions, levels), self._region_codes
-        return self._of(Parts(points, cells, self._crs_wkt, *named, fields, self._notes))
+        return self._of(Parts(points, cells, self._crs_wkt, *named, fields, self._notes, self._outline))
 
     def refined(self, where: Value | None = None) -> Domain:
         """This domain with its edges halved, everywhere or in part.

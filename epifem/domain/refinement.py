@@ -117,7 +117,7 @@ def refine(domain: Domain, chosen: np.ndarray) -> tuple[Parts, Prolongation]:
         )
     fields = {name: values for name, (values, _) in carried.items()}
     named = domain.regions, regions - 1, domain._region_codes
-    return Parts(points, cells, domain._crs_wkt, *named, fields, notes), prolong
+    return Parts(points, cells, domain._crs_wkt, *named, fields, notes, domain._outline), prolong
 
 
 def _edges_to_halve(elements: Elements, ranks: np.ndarray, cells: np.ndarray) -> np.ndarray:

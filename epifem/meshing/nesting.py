@@ -39,6 +39,7 @@ def nesting_note(features: Features, land: Territory) -> list[str]:
             f"where={{{column!r}: {levels[column][1]!r}}}."
         )
     return [
-        f"{features.name} has nested levels: smaller features make up {plural(int(wholes.sum()), 'larger one')}, "
+        f"{features.name} has nested levels: smaller features make up "
+        f"{plural(int(wholes.sum()), 'larger one')}, "
         f"so that counts by region would add totals to their parts. {advice}"
     ]

@@ -1,9 +1,10 @@
 """NetCDF variables and xarray objects as pixels, placed by their own coordinates."""
 
+import mmap
 import re
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -29,15 +30,24 @@ _PLAIN = (
 @contextmanager
 def opened(path: Path) -> Iterator[Any]:
     """The file's variables as they are stored, of which only what is asked for is ever read."""
+    import netCDF4
     import xarray as xr
 
-    try:
-        dataset = xr.open_dataset(path, engine="netcdf4", decode_cf=False, cache=False)
-    except (OSError, ValueError, RuntimeError) as error:
-        raise EpifemError(
-            f"Cannot read {path.name} as NetCDF ({error}). Download or save it again."
-        ) from None
-    with dataset:
+    with ExitStack() as stack:
+        try:
+            file = stack.enter_context(path.open("rb"))
+            classic, name, memory = file.read(3) == b"CDF", str(path), None
+            if not name.isascii():  # on Windows the library cannot open such a path
+                name, memory = "data.nc", mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
+            store = xr.backends.NetCDF4DataStore(netCDF4.Dataset(name, memory=memory))
+            stack.callback(store.close)
+            dataset = xr.open_dataset(store, decode_cf=False, cache=False)
+            if classic and dataset.nbytes > path.stat().st_size:  # what is missing would be read as zeros
+                raise ValueError("it is cut short")
+        except (OSError, ValueError, RuntimeError) as error:
+            raise EpifemError(
+                f"Cannot read {path.name} as NetCDF ({error}). Download or save it again."
+            ) from None
         yield dataset
 
 
@@ -52,7 +62,7 @@ def grid_pixels(source: Any, name: str, variable: str | None, band: int | None) 
     name = f"{array.name!r} in {name}" if array.name else name
     (x_dim, x), (y_dim, y) = (_axis(array, dataset, k, name) for k in (0, 1))
     in_degrees = _is_called(x, _DEGREES[0])
-    crs = _crs(array, dataset, name) or ("EPSG:4326" if in_degrees else None)
+    crs = stated_crs(array, dataset) or ("EPSG:4326" if in_degrees else None)
     columns, x_edges = _edges(x, dataset, name, in_degrees)
     rows, y_edges = _edges(y, dataset, name, False)
     rows, y_edges = rows[::-1], y_edges[::-1]
@@ -65,7 +75,7 @@ def grid_pixels(source: Any, name: str, variable: str | None, band: int | None) 
     order = np.argsort(times.start, kind="stable") if times else np.zeros(1, int)
     if times:
         times = replace(times, start=times.start[order], end=None if times.end is None else times.end[order])
-    stored = _Stored(array)
+    stored = Stored(array)
 
     def read(window: Window, frame: int) -> np.ma.MaskedArray:
         wanted = {y_dim: rows[slice(*window[0])], x_dim: columns[slice(*window[1])]}
@@ -97,7 +107,7 @@ def grid_pixels(source: Any, name: str, variable: str | None, band: int | None) 
     )
 
 
-class _Stored:
+class Stored:
     """The CF conventions on packing and missing values. What xarray has unpacked is packed again."""
 
     def __init__(self, array: Any) -> None:
@@ -179,7 +189,7 @@ def _axis(array: Any, dataset: Any, axis: int, name: str) -> tuple[str, Any]:
         for each in sorted(known, key=lambda each: each.ndim):
             if each.name == array.name or each.ndim > 2 or not _is_called(each, pattern):
                 continue
-            if curved and _crs(array, dataset, name) is None:
+            if curved and stated_crs(array, dataset) is None:
                 break
             for dim in each.dims:  # a coordinate in two dimensions may vary along only one
                 line = each.isel({other: 0 for other in each.dims if other != dim}, drop=True)
@@ -190,15 +200,17 @@ def _axis(array: Any, dataset: Any, axis: int, name: str) -> tuple[str, Any]:
             curved = True
     if curved:
         raise EpifemError(
-            f"{name} is on a curved grid, and does not state its projection. Regrid it to longitude and latitude."
+            f"{name} is on a curved grid, and does not state its projection. Regrid it to "
+            "longitude and latitude."
         )
     raise EpifemError(
-        f"{name} has the dimensions {listing(array.dims)}, and no coordinate {('lon or x', 'lat or y')[axis]} "
+        f"{name} has the dimensions {listing(array.dims)}, and no coordinate "
+        f"{('lon or x', 'lat or y')[axis]} "
         "along one. Add it, or rename the one that it has."
     )
 
 
-def _crs(array: Any, dataset: Any, name: str) -> str | None:
+def stated_crs(array: Any, dataset: Any) -> str | None:
     import pyproj
 
     mapping = array.attrs.get("grid_mapping") or array.encoding.get("grid_mapping")
@@ -225,7 +237,8 @@ def _edges(coordinate: Any, dataset: Any, name: str, longitude: bool) -> tuple[n
     centres, order = np.unique(given, return_index=True)
     if not np.isfinite(given).all() or len(centres) < max(len(given), 2):
         raise EpifemError(
-            f"The coordinate {coordinate.name!r} of {name} needs two or more values, all different and none missing."
+            f"The coordinate {coordinate.name!r} of {name} needs two or more values, all "
+            "different and none missing."
         )
     gaps = np.diff(centres)
     # A region across the seam of the longitudes is stored as two strips, one at each end.
@@ -277,7 +290,8 @@ def _layers(
     }
     if rest := [dim for dim in others if dim not in timed] or others[1:]:
         raise EpifemError(
-            f"{name} has {array.sizes[rest[0]]} layers along {rest[0]!r}, which is no time axis. Choose one with "
+            f"{name} has {array.sizes[rest[0]]} layers along {rest[0]!r}, which is no time "
+            "axis. Choose one with "
             "`band`, counting from 1, or select it in xarray."
         )
     return array, others[0], timed[others[0]]

@@ -85,7 +85,8 @@ def check_fills(pixels: Pixels, stored: np.ndarray, counts: bool, noted: set[flo
         if apart and value not in noted:
             noted.add(value)
             warn(
-                f"{pixels.name} has pixels of {value:g}, far from all others, which were taken as data. If they "
+                f"{pixels.name} has pixels of {value:g}, far from all others, which were "
+                "taken as data. If they "
                 f"mean 'no data', give nodata={value:g}."
             )
     for value in stored[np.isin(stored, never)][:1]:

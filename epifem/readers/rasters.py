@@ -175,7 +175,8 @@ def open_band(
         if len(named or files) > 1:
             names = [each.name for each in files]
             raise EpifemError(
-                f"{Path(source).name} holds several rasters: {listing(names, 20)}. Unpack it, or choose one, as "
+                f"{Path(source).name} holds several rasters: {listing(names, 20)}. Unpack "
+                "it, or choose one, as "
                 f"in variable={names[0]!r}."
             )
         (path,) = named or files

@@ -148,7 +148,8 @@ class Rows:
         )
         if marked:
             warn(
-                f"{self.cell(marked[0], column)}: {written[marked[0]]!r} was read as {values[marked[0]]:.12g}. "
+                f"{self.cell(marked[0], column)}: {written[marked[0]]!r} was read as "
+                f"{values[marked[0]]:.12g}. "
                 f"Flags and footnote marks were ignored in {plural(len(marked), 'cell')}."
             )
         if hidden:

@@ -178,7 +178,8 @@ def _week_or_month(rows: Rows, column: str, labels: list[Label], calendar: Calen
         return "week"
     if first.isdecimal() and len({each.year for each in labels}) == 1:
         raise EpifemError(
-            f"{rows.cell(0, column)}: {first!r} may be a month or a week. Give date_format='%Y%m' for months, "
+            f"{rows.cell(0, column)}: {first!r} may be a month or a week. Give "
+            "date_format='%Y%m' for months, "
             "or weeks='iso' or 'mmwr' for weeks."
         )
     return "month"
@@ -214,7 +215,8 @@ def _periods(
     if assumed and (system == "mmwr" or not stated):
         warn(
             f"{rows.name}: the column {rows.heading(column)!r} was read as {meaning}, the first from "
-            f"{start.min().item():%A %d %B %Y}. Give weeks='iso' (from Monday) or 'mmwr' (from Sunday) to be sure."
+            f"{start.min().item():%A %d %B %Y}. Give weeks='iso' (from Monday) or 'mmwr' "
+            "(from Sunday) to be sure."
         )
     return Times(start, end, meaning)
 
@@ -261,7 +263,8 @@ def _without_years(rows: Rows, column: str, unit: str, numbers: np.ndarray, cale
         first = min(numbers.min(), 1)
         if calendar.weeks is None:
             warn(
-                f"{rows.name}: the column {heading!r} was read as weeks, of which week {first} is the model's "
+                f"{rows.name}: the column {heading!r} was read as weeks, of which week "
+                f"{first} is the model's "
                 "first seven days. For the weeks of the calendar, give weeks='iso' or 'mmwr'."
             )
         return Times(7.0 * (numbers - first), 7.0 * (numbers - first + 1), "weeks since the start")
@@ -289,7 +292,8 @@ def _without_years(rows: Rows, column: str, unit: str, numbers: np.ndarray, cale
     times = _periods(rows, column, unit, years.tolist(), numbers, calendar)
     if origin is not ANY_YEAR:
         warn(
-            f"{rows.name}: the {unit}s in the column {heading!r} have no year, and were taken to start in {year}."
+            f"{rows.name}: the {unit}s in the column {heading!r} have no year, and were "
+            f"taken to start in {year}."
         )
     return times
 

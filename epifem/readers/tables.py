@@ -165,7 +165,8 @@ def _filtered(rows: Rows, column: str, values: list[Any]) -> Rows:
     below = np.r_[False, keep[:-1]] & ~keep & np.array([not text for text in texts])
     if (blank := rows.select(below).without_notes()).lines:
         warn(
-            f"{blank.cell(0, column)} is empty, so `where` left it out, with {plural(texts.count('') - 1, 'other')} "
+            f"{blank.cell(0, column)} is empty, so `where` left it out, with "
+            f"{plural(texts.count('') - 1, 'other')} "
             "like it. If such rows belong with the one above, fill in the column."
         )
     return replace(rows.select(keep), chosen_by=(*rows.chosen_by, f"{column} = {listing(values, 3, str)}"))

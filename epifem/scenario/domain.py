@@ -35,7 +35,7 @@ class DomainSection(Section):
 
     size: Any = None
     nodes: int | None = None
-    regions: str | None = None
+    regions: str | list[str] | None = None
     where: dict[str, Any] | None = None
     crs: Any = None
     refine: Any = None

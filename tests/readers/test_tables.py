@@ -8,6 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from epifem import EpifemError
+from epifem.readers.table_times import Calendar, read_times
 from epifem.readers.tables import read_table
 
 NAMES = ["Lagunes", "Vallée du Bandama", "NA"]
@@ -21,6 +22,10 @@ def table(tmp_path):
         return read_table(tmp_path / "t.csv", columns, **options)
 
     return read
+
+
+def times(rows, date_format=None):
+    return read_times(rows, ["c"], Calendar(date_format)).start
 
 
 def column(*cells):
@@ -119,7 +124,7 @@ def test_what_settles_an_ambiguous_number(table):
     ],
 )
 def test_dates(cells):
-    assert column(*cells).times("c").tolist() == [
+    assert times(column(*cells)).tolist() == [
         datetime.datetime(2020, 2, 3),
         datetime.datetime(2020, 2, 24),
     ]
@@ -161,8 +166,8 @@ def test_refusals_name_the_place(table, text, message):
 
 def test_a_spreadsheets_day_numbers_are_not_taken_for_model_times():
     with pytest.raises(EpifemError, match="date_format='excel'"):
-        column(43885, 43886).times("c")
-    assert column(43885.5).times("c", "excel")[0] == np.datetime64("2020-02-24T12:00")
+        times(column(43885, 43886))
+    assert times(column(43885.5), "excel")[0] == np.datetime64("2020-02-24T12:00")
 
 
 def test_where_keeps_rows(table):

@@ -12,6 +12,7 @@ import numpy as np
 
 from epifem.domain.io.msh import read_msh
 from epifem.domain.io.objects import from_meshio, from_object
+from epifem.domain.io.plain_formats import is_freefem, plain_medit, read_freefem, read_triangle
 from epifem.domain.io.repair import RawMesh
 from epifem.domain.io.ugrid import DESCRIPTION
 from epifem.domain.simplices import edge_lengths
@@ -55,6 +56,13 @@ class _Text(_EndGuard, io.TextIOWrapper):
     pass
 
 
+def mesh_suffixes() -> set[str]:
+    """Of the files that are a mesh. An .ele file goes with its .node, and other data with any."""
+    import meshio
+
+    return {*meshio.extension_to_filetypes, *_VTK_XML, ".nc"} - {".ele", ".xml", ".svg", ".dat"}
+
+
 def read_foreign(path: Path) -> RawMesh:
     """The mesh in another program's file. Raises whatever the reader raises if the file is damaged."""
     suffix = path.suffix.lower()
@@ -66,6 +74,12 @@ def read_foreign(path: Path) -> RawMesh:
         )
     if suffix in _VTK_XML:
         return _through_vtk(path)
+    if suffix in (".node", ".ele") and (raw := read_triangle(path)):
+        return raw
+    if suffix == ".poly":
+        raise EpifemError(
+            f"{path.name} is an outline for Triangle or TetGen. Name the .node file of its mesh."
+        )
     content = original = path.read_bytes()
     with tempfile.TemporaryDirectory() as folder, contextlib.redirect_stderr(io.StringIO()) as complaints:
         plain = _plain(path, content)
@@ -74,6 +88,10 @@ def read_foreign(path: Path) -> RawMesh:
             path.write_bytes(content)
         if re.search(rb"^[ \t]*\$MeshFormat", content[:100_000], re.MULTILINE):
             return read_msh(content, Path(folder))
+        if suffix == ".msh" and is_freefem(content):
+            return read_freefem(content)
+        if suffix == ".msh" and content.startswith(b"$NOD"):
+            raise EpifemError(f"{path.name} is in version 1 of Gmsh's format. Save it with a Gmsh of today.")
         raw = _through_vtk(path) if suffix == ".vtk" else _through_meshio(path, content)
     if complaint := " ".join(complaints.getvalue().split()):
         warn(f"meshio says of {path.name}: {complaint}")
@@ -100,7 +118,7 @@ def _plain(path: Path, content: bytes) -> bytes | None:
     if suffix == ".ply" and b"format binary" in content[:1000]:
         return None
     text = re.sub(r"[ \t]+\n", "\n", read_text(path).lstrip("\n").rstrip() + "\n")
-    plain = (_plain_obj(text) if suffix == ".obj" else text).encode()
+    plain = {".obj": _plain_obj, ".mesh": plain_medit}.get(suffix, str)(text).encode()
     # An Abaqus deck stays where it is if it can, because it may include its neighbours.
     return None if plain == content or (suffix == ".inp" and b"*INCLUDE" in plain.upper()) else plain
 
