@@ -15,12 +15,36 @@ from epifem.results.tables import require_regions
 def compare(
     baseline: Result, scenario: Result, *, by_region: bool = False, level: float = 0.95
 ) -> pd.DataFrame:
-    """What `scenario` averts of each outcome in `Result.summary` and of each flow's total.
+    """What a scenario averts of each outcome in `Result.summary` and of each flow's total.
 
-    The columns are the two means, `averted` (baseline minus scenario), the interval `lower` to `upper` for
-    that mean, and the range `path_lower` to `path_upper` that holds a share `level` of single paths.
-    With `by_region` there is also each region's `arrival_time`, over the paths that reach it in both runs.
     Runs with one seed share their random numbers, which makes the interval narrow.
+
+    Parameters
+    ----------
+    baseline, scenario
+        Two results with the same `paths` and `t_end`.
+    by_region
+        Whether each region gets its own rows. These include its `arrival_time`, over the paths that reach
+        it in both runs.
+    level
+        The confidence level of the interval, and the share of paths in the range, between 0 and 1.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each quantity, in its own unit. The columns are the two means, `averted` (baseline minus
+        scenario), the interval `lower` to `upper` for that mean, and the range `path_lower` to `path_upper`
+        of single paths.
+
+    Examples
+    --------
+    >>> import epifem as ef
+    >>> domain = ef.Domain.well_mixed()
+    >>> start = {"S": 990, "I": 10}
+    >>> baseline = ef.simulate(ef.models.sir(beta=0.3), domain, start, t_end=200, dt=0.25)
+    >>> masks = ef.simulate(ef.models.sir(beta=0.2), domain, start, t_end=200, dt=0.25)
+    >>> round(ef.compare(baseline, masks).loc["infections", "averted"])
+    141
     """
     require_level(level)
     _require_alike(baseline, scenario, by_region)

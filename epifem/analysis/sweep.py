@@ -1,13 +1,15 @@
 """One model under many parameter values."""
 
 import itertools
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import xarray as xr
+from numpy.typing import DTypeLike
 
 from epifem._version import __version__
+from epifem.aliases import Client, Date, Moment, Progress, Values
 from epifem.analysis.parameter_batch import ParameterBatch, portion
 from epifem.analysis.parameters import Parameters
 from epifem.checks import is_number, require_number
@@ -25,10 +27,10 @@ from epifem.simulation.settings import Settings
 def sweep(
     model: Model,
     domain: Domain,
-    initial: Mapping[str, Any],
-    parameters: Mapping[str, Iterable[Any]] | Sequence[Mapping[str, Any]],
+    initial: Values,
+    parameters: Values | Sequence[Values],
     *,
-    t_end: Any,
+    t_end: Moment,
     by_region: bool = False,
     dt: float | None = None,
     save_every: float | None = None,
@@ -36,18 +38,70 @@ def sweep(
     seed: int | None = None,
     scheme: str = "default",
     threads: int | None = None,
-    dtype: Any = "float64",
-    start_date: Any = None,
+    dtype: DTypeLike = "float64",
+    start_date: Date | None = None,
     threshold: float = 0.01,
     tolerance: float | None = None,
-    client: Any = None,
-    progress: bool | Callable[[float], None] | None = None,
+    client: Client | None = None,
+    progress: Progress | None = None,
 ) -> xr.Dataset:
-    """The totals and outcomes of every combination in a dict of lists, or of each dict in a list.
+    """Run one model under many parameter values. Path k has the same random numbers under each.
 
-    A grid has a dimension for each name, and a list the dimension "case"; then come path, time and, with
-    `by_region`, region. Besides parameters, the names may be "diffusion", "diffusion.I" and "initial.I".
-    Path k has the same random numbers in every case. The other arguments are those of `simulate`.
+    Parameters
+    ----------
+    model
+        The model.
+    domain
+        The place where it runs.
+    initial
+        compartment -> its density at the start (individuals per km2 on a map), as any value. Compartments
+        left out start at zero.
+    parameters
+        A dict of lists, for every combination, or a list of dicts, for those cases. A name is a parameter,
+        "diffusion", "diffusion.I" or "initial.I" (the total of I at the start).
+    t_end
+        The last model time or, with `start_date`, a date.
+    by_region
+        Whether to give the totals of each region.
+    dt
+        The step, in the model's unit of time. By default it is chosen from the rates.
+    save_every
+        The model time between saved frames; by default there are some fifty.
+    paths
+        The number of epidemics for each set of values.
+    seed
+        The seed of the random numbers; drawn and recorded if not given.
+    scheme
+        The time-stepping method: "default", "second_order", "euler_maruyama" or "milstein".
+    threads
+        The number of threads; by default one per core. It does not change the result.
+    dtype
+        "float64", or "float32", which is about twice as fast. Totals are summed in float64 either way.
+    start_date
+        The date at time 0. One unit of time is then a day, and times may be dates.
+    threshold
+        The share infected, between 0 and 1, at which the epidemic has arrived at a place.
+    tolerance
+        The relative accuracy asked of fast convolutions; 0 asks for the direct sum.
+    client
+        A dask.distributed client, to spread the paths over its workers.
+    progress
+        Whether to show a bar (by default, on a terminal), or a function of the fraction done.
+
+    Returns
+    -------
+    xarray.Dataset
+        The totals, in individuals, and each path's outcomes. A grid has a dimension for each name, and a list
+        the dimension "case"; then come path, time and, with `by_region`, region.
+
+    Examples
+    --------
+    >>> import epifem as ef
+    >>> domain = ef.Domain.well_mixed()
+    >>> start = {"S": 990, "I": 10}
+    >>> grid = ef.sweep(ef.models.sir(), domain, start, {"beta": [0.2, 0.3]}, t_end=200)
+    >>> grid["attack_rate"].sel(path=0).round(2).values.tolist()
+    [0.79, 0.93]
     """
     settings = Settings(
         t_end,
