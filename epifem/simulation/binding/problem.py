@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -25,8 +26,9 @@ from epifem.simulation.binding.binder import Binder
 from epifem.simulation.binding.couplings import Term, TermReader, bind_aggregation, build_couplings
 from epifem.simulation.binding.initial import bind_initial, bind_pulses
 from epifem.simulation.binding.movement import bind_diffusivities, bind_residence, plan_diffusion
-from epifem.simulation.binding.schedule import Schedule, thresholds
+from epifem.simulation.binding.schedule import Schedule
 from epifem.simulation.binding.sources import BoundNoise, bind_noise
+from epifem.simulation.binding.switches import Switches, find_switches
 from epifem.simulation.settings import Settings
 
 
@@ -93,9 +95,15 @@ class Problem:
         noise = [expr for each in self.noise for expr in each.exprs.values()]
         return [*self.parameters.values(), *self.coefficients(), *noise]
 
+    @cached_property
+    def switches(self) -> Switches:
+        """When the formulas jump, those for the rates of jumps included."""
+        rates = [each.intensity.baseline for each in self.noise if hasattr(each, "intensity")]
+        return find_switches(self.expressions() + rates, self.inputs, self.settings.t_end)
+
     def breaks(self) -> tuple[float, ...]:
         """The times at which a coefficient jumps or an intervention happens."""
-        times = thresholds(self.expressions(), self.inputs) | {pulse.time for pulse in self.pulses}
+        times = {*self.switches.times.tolist(), *(pulse.time for pulse in self.pulses)}
         times.update(*(schedule.jumps(self.settings.t_end).tolist() for schedule in self.schedules))
         return tuple(sorted(time for time in times if 0 < time < self.settings.t_end))
 

@@ -36,16 +36,22 @@ class Schedule:
             return np.interp(time, times, values)
         return values[np.maximum(np.searchsorted(times, time, side="right") - 1, 0)]
 
-    def jumps(self, t_end: float) -> np.ndarray:
-        if self.linear:
-            return np.empty(0)
+    def knots(self, t_end: float) -> np.ndarray:
+        """The schedule's times, repeated to `t_end` or a little beyond if it has a period."""
         if self.period is None:
-            return self.times[1:][np.diff(self.values) != 0]
+            return self.times
         if t_end / self.period * len(self.times) > MAX_STEPS:
             raise EpifemError(
                 f"A Series with period {self.period:g} changes too often for any run. Lengthen it."
             )
         return (self.times % self.period + self.period * np.arange(t_end / self.period + 1)[:, None]).ravel()
+
+    def jumps(self, t_end: float) -> np.ndarray:
+        if not self.linear:
+            return self.knots(t_end) if self.period else self.times[1:][np.diff(self.values) != 0]
+        if self.period and np.ptp(self.times) >= self.period and self.values[0] != self.values[-1]:
+            return self.knots(t_end)[:: len(self.times)]  # a sawtooth
+        return np.empty(0)
 
 
 def thresholds(exprs: Iterable[Expr], inputs: Inputs) -> set[float]:
