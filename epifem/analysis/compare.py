@@ -73,7 +73,7 @@ def compare(
 
 
 def _measures(result: Result, by_region: bool) -> dict[str, np.ndarray]:
-    """Each as (paths, regions), or (paths, 1)."""
+    """A result's outcomes and the totals of its flows, each as (paths, regions) or (paths, 1)."""
     totals = result.regions if by_region else result.totals
     found = outcomes(result, by_region)
     found |= {

@@ -17,7 +17,10 @@ from epifem.simulation.settings import Settings
 
 
 class ParameterBatch:
-    """`names` are parameters of `model` that hold numbers. Each set runs `settings.paths` paths."""
+    """A model that runs under many sets of parameter values at once.
+
+    `names` are parameters of `model` that hold numbers. Each set runs `settings.paths` paths.
+    """
 
     def __init__(
         self,
@@ -39,7 +42,7 @@ class ParameterBatch:
     def run(
         self, sets: np.ndarray, progress: Callable[[float], None] | None = None, *, tracked: bool = False
     ) -> np.ndarray:
-        """From (sets, names) to sums as (sets, paths, times, variables, regions + 1).
+        """The sums (sets, paths, times, variables, regions + 1) of a run under values (sets, names).
 
         Afterwards `times`, `variables` and `dt` describe them. If `tracked`, `peaks` is (sets, paths,
         measures, populations, regions + 1).
@@ -73,7 +76,10 @@ class ParameterBatch:
         return sums
 
     def require_smooth(self, what: str) -> None:
-        """Shared random numbers give derivatives only while small changes leave the jumps where they are."""
+        """Refuse parameters that move the jumps.
+
+        Shared random numbers give derivatives only while small changes leave the jumps where they are.
+        """
         for noise in self.problem.noise:
             intensity = getattr(noise, "intensity", None)
             rates = vars(intensity).values() if intensity else ()
@@ -87,12 +93,15 @@ class ParameterBatch:
 def portion(
     progress: Callable[[float], None] | None, done: int, count: int, total: int
 ) -> Callable[[float], None] | None:
-    """Reports `count` of `total` items, of which `done` came before."""
+    """A progress function for `count` of `total` items, of which `done` came before."""
     return progress and (lambda fraction: progress((done + fraction * count) / total))
 
 
 def without_counting(model: Model, what: str) -> Model:
-    """Whole individuals make every path a staircase in the parameters, which has no useful slope."""
+    """The model without its demographic noise.
+
+    Whole individuals make every path a staircase in the parameters, which has no useful slope.
+    """
     if not isinstance(model, Model) or not any(isinstance(each, Demographic) for each in model.noise):
         return model
     warn(f"{what} searches with the Demographic noise left out, which suits large numbers.")

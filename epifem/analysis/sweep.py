@@ -215,7 +215,7 @@ def _values(name: str, values: Any, parameter_set: Parameters) -> list[Any]:
 
 
 def _labels(values: list[Any]) -> np.ndarray:
-    """Numbers and formulas label themselves; anything else is labelled by its position."""
+    """The coordinates of swept values: numbers and formulas themselves, and otherwise their positions."""
     if all(map(is_number, values)):
         return np.array(values, float)
     return np.array(

@@ -15,7 +15,9 @@ _BLOCK_EVENTS = 500_000
 
 
 class Batch:
-    """The time loop over one `Workspace`.
+    """Paths that are stepped together, one in each lane.
+
+    The time loop over one `Workspace`.
 
     Random numbers are drawn a block of steps ahead, but never beyond the step `horizon`. There, the
     compartments and `memory` are all that the paths carry into the future.

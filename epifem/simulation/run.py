@@ -18,7 +18,9 @@ MOST_EVENTS = 5_000_000
 
 
 class Run:
-    """A problem with its engine. `settings` has dt and save_every filled in.
+    """A problem made ready for stepping.
+
+    A problem with its engine. `settings` has dt and save_every filled in.
 
     Path k draws its random numbers from `streams[k]`, or k.
     """

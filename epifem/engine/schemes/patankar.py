@@ -30,7 +30,7 @@ def first_order(program: Program, system: System, state: State, length: Expr) ->
 
 
 def second_order(program: Program, system: System, state: State, length: Expr) -> tuple[State, Amounts]:
-    """The new state and the amount of each flow."""
+    """The second-order Patankar step: the new state and the amount of each flow."""
     predicted, early = first_order(program, system, state, length)
     # A predicted state may overshoot into a negative rate, which is no fault of the model.
     late = rates_at(program, system, predicted, check_sign=None)
@@ -85,7 +85,9 @@ def _has_factor(rate: Expr, name: str) -> bool:
 def _weighted_step(
     program: Program, system: System, state: State, estimates: State, wanted: Amounts, *, final: bool
 ) -> tuple[State, Amounts]:
-    """All who are in a compartment or enter it are shared between staying and its outflows.
+    """One step of the flows that keeps every compartment positive.
+
+    All who are in a compartment or enter it are shared between staying and its outflows.
 
     The shares are as the estimate is to the wanted amounts. They lie between 0 and 1, so nothing overflows.
     Only a `final` step takes care over the rounding of the total.

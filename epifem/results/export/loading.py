@@ -108,7 +108,7 @@ def _check_format(path: Path, header: Mapping[str, Any]) -> None:
 
 
 def _verify_first_format(file: netcdf.Reader, header: Mapping[str, Any], names: list[str]) -> None:
-    """Format 1 has one checksum of all its numbers, in the order and the pieces of their writing."""
+    """Check a file of format 1, whose one checksum covers its numbers in the pieces of their writing."""
     description = ugrid.read_description(file.attributes("mesh")[ugrid.DESCRIPTION])
     mesh = ["node_x", "node_y", "node_z", "vertex_nodes", "edge_nodes", "face_nodes", "volume_nodes"]
     mesh += ["volume_types", "crs", "node_region", *(f"field_{name}" for name in description["fields"])]
@@ -133,7 +133,10 @@ def _first_format_pieces(array: Any, dims: tuple[str, ...]) -> Iterator[np.ndarr
 
 
 def _reopen(path: str, expected: str, mode: Any) -> netcdf.Reader:
-    """xarray closes idle files and opens them again by name; by then another run may have taken the name."""
+    """The result's file, opened again and checked to be the same one.
+
+    xarray closes idle files and opens them again by name; by then another run may have taken the name.
+    """
     if netcdf.header(Path(path)).get("epifem_fingerprint") != expected:
         raise EpifemError(
             f"{path} was moved or replaced after this result was loaded from it. Load it again."

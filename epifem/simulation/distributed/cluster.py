@@ -152,7 +152,7 @@ def _chunks(first: int, size: int, paths: int) -> Iterator[range]:
 
 
 def _is_ready(task: Any) -> bool:
-    """Waits a moment, and raises what the task raised."""
+    """Whether a task has finished, after a moment's wait. Raises what the task raised."""
     try:
         error = task.exception(timeout=0.1)
     except TimeoutError:

@@ -17,7 +17,10 @@ from epifem.simulation.settings import Settings
 
 
 class Job:
-    """Dask keeps one copy on each worker until the run ends, so its threads share one set of factors."""
+    """A run as a worker holds it.
+
+    Dask keeps one copy on each worker until the run ends, so its threads share one set of factors.
+    """
 
     def __init__(self, version: str, problem: bytes, settings: Settings, streams: Any, listed: int) -> None:
         if version != __version__:
@@ -62,7 +65,10 @@ class Chunk:
             }
 
     def __sizeof__(self) -> int:
-        """By this Dask knows to bring tasks to the chunk, and when to spill it to the worker's own disk."""
+        """The chunk's size in bytes.
+
+        By this Dask knows to bring tasks to the chunk, and when to spill it to the worker's own disk.
+        """
         return self.nbytes
 
 

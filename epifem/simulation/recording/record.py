@@ -66,7 +66,7 @@ class _TotalsObserver:
 
 
 class FullRecorder(TotalsRecorder):
-    """Everything that a Result holds. Nodal arrays are in the engine's order.
+    """A recorder of everything that a Result holds. Nodal arrays are in the engine's order.
 
     A saved time's moments are (rows, nodes): each variable's mean, then each compartment's sum of squared
     deviations. They hold the first `added[index]` paths. `outcomes` and `events` hold the first `finished`.
@@ -95,7 +95,7 @@ class FullRecorder(TotalsRecorder):
         return FullObserver(self, batch, paths, stop)
 
     def keep(self, first: int, index: int, states: np.ndarray) -> None:
-        """`states` is (paths, compartments, nodes), from the `first` path on."""
+        """Keep whole fields. `states` is (paths, compartments, nodes), from the `first` path on."""
         self.fields[first : first + len(states), index] = states
 
     @contextmanager
@@ -132,7 +132,10 @@ class FullRecorder(TotalsRecorder):
 
 
 class FullObserver(_TotalsObserver):
-    """Batches add to the shared sums in the order of their paths, whichever thread gets there first."""
+    """The observer that adds one batch to a `FullRecorder`.
+
+    Batches add to the shared sums in the order of their paths, whichever thread gets there first.
+    """
 
     def __init__(self, recorder: FullRecorder, batch: Batch, paths: range, stop: threading.Event) -> None:
         super().__init__(recorder, batch, paths, maps=True)

@@ -10,7 +10,7 @@ _TILE = 136  # nodes; not a power of two, or the rows would share their cache se
 
 
 def region_sums(space: Workspace, system: System) -> np.ndarray:
-    """(paths, variables, regions + 1): each variable's integral over each region, then over the domain."""
+    """Each variable's integral over each region, then over the domain: (paths, variables, regions + 1)."""
     sums = np.zeros((len(space.reported), system.regions + 1, space.lanes))
     _region_sums(space.work, system.weights, system.node_regions, sums)
     if system.demographic:  # a count over a weight, times the weight, is whole only to rounding
@@ -61,7 +61,10 @@ def add_moments(work: np.ndarray, paths: int, before: int, mean: np.ndarray, squ
 
 @jit
 def add_outcomes(peak: np.ndarray, arrival: np.ndarray, paths: int, sums: np.ndarray) -> None:
-    """sums is (3, nodes): of the peaks, of the arrival times, and the number of paths that arrived."""
+    """Add finished paths to the sums behind the maps.
+
+    sums is (3, nodes): of the peaks, of the arrival times, and the number of paths that arrived.
+    """
     for node in range(len(peak)):
         for lane in range(paths):
             sums[0, node] += peak[node, lane]

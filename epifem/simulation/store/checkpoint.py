@@ -67,7 +67,10 @@ class StoredRecorder(FullRecorder):
         return self.run.system.in_domain_order(values).take(self.order, axis=-1)
 
     def batches(self) -> list[range]:
-        """Those under way keep their paths, whatever the number of threads is now."""
+        """The paths still to run, batch by batch.
+
+        Those under way keep their paths, whatever the number of threads is now.
+        """
         found, first = [], self.finished
         for paths in sorted(self.snapshots, key=lambda paths: paths.start):
             found += [*self.run.batches(range(first, paths.start)), paths]
