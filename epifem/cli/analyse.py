@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 import epifem
+from epifem.cli.inputs import spare_inputs
 from epifem.cli.scenarios import (
     dask_client,
     domain_of,
@@ -33,16 +34,31 @@ def _output_options(command: Callable[..., Any]) -> Callable[..., Any]:
     return click.option("-o", "--output", type=folder, metavar="FOLDER", help=where)(command)
 
 
-def _files(scenario: Scenario, output: Path | None, force: bool, *names: str) -> list[Path]:
+def _files(
+    scenario: Scenario, output: Path | None, force: bool, *names: str, named: bool = False
+) -> list[Path]:
     """The paths that a command will write, with their folder made.
 
     They are found before the long work, so that none of it is lost to a folder that cannot take it.
+    `named` says that the user chose the names, and so knows what --force replaces.
     """
+    from epifem.results.export.ownership import record, require_own
+
     folder = output or Path("out", scenario.path.stem)
-    for path in (folder / name for name in names if (folder / name).exists() and not force):
+    paths = [folder / name for name in names]
+    spare_inputs(scenario, paths)
+    if not named:
+        require_own(paths)
+    for path in (path for path in paths if path.exists() and not force):
         raise EpifemError(f"{path} exists. Choose another folder with -o, or replace it with --force.")
     folder.mkdir(parents=True, exist_ok=True)
-    return [folder / name for name in names]
+
+    @click.get_current_context().call_on_close
+    def note_written() -> None:
+        for path in (path for path in paths if path.is_file() and not named):
+            record(path)
+
+    return paths
 
 
 def _analyse(scenario: Scenario, name: str, **more: Any) -> Any:
@@ -72,7 +88,7 @@ def r0(file: Path | None, example: str | None, maps: Path | None, force: bool) -
     """Compute the basic reproduction number."""
     scenario = open_scenario(file, example)
     if maps:
-        _files(scenario, maps.parent, force, maps.name)
+        _files(scenario, maps.parent, force, maps.name, named=True)
     found = _analyse(scenario, "r0")
     click.echo(f"R0 = {found.value:.5g}")
     if scenario.domain.dim:
@@ -101,13 +117,14 @@ def sweep(
     Writes sweep.nc with every total, and sweep.csv with each path's outcomes.
     """
     from epifem.files import replacing_file
+    from epifem.netcdf import Output
 
     scenario = open_scenario(file, example)
     whole, brief = _files(scenario, output, force, "sweep.nc", "sweep.csv")
     with dask_client(scheduler) as client:
         found = _analyse(scenario, "sweep", client=client, progress=progress("Sweeping"))
-    with replacing_file(whole) as draft:
-        found.to_netcdf(draft)
+    with replacing_file(whole) as draft, Output(draft) as file:
+        found.to_netcdf(file, engine="h5netcdf")  # type: ignore[call-overload]
     click.echo(f"Wrote {whole}", err=True)
     last = found.isel(time=-1, drop=True)
     finals = {name: f"final_{name}" for name in scenario.model.compartments}

@@ -32,8 +32,11 @@ def mesh(
     """Mesh a boundary, a closed STL surface or a STEP solid."""
     from epifem.domain.domain import Domain
 
-    if output is not None and output.resolve() == source.resolve():
-        raise EpifemError(f"Saving would overwrite {source.name}. Give another name to -o.")
+    refine = options["refine"] or ""
+    if output is not None and output.resolve() in {
+        Path(each).resolve() for each in (source, refine, refine.rpartition(":")[0])
+    }:
+        raise EpifemError(f"Saving would overwrite {output.name}. Give another name to -o.")
     if output is not None and output.exists() and not force:
         raise EpifemError(f"{output} exists. Give another name to -o, or replace it with --force.")
     if source.suffix.lower() in _SOLIDS:

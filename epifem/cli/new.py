@@ -1,10 +1,10 @@
 """`epifem new`: a commented scenario to start from."""
 
-import shlex
 from pathlib import Path
 
 import click
 
+from epifem.cli.terminal import command_line
 from epifem.errors import EpifemError
 
 
@@ -18,4 +18,4 @@ def new(file: Path, force: bool) -> None:
         raise EpifemError(f"{file} exists already. Choose another name, or replace it with --force.")
     file.parent.mkdir(parents=True, exist_ok=True)
     file.write_bytes(Path(__file__).with_name("template.toml").read_bytes())
-    click.echo(f"Wrote {file}. Edit it, then: epifem run {shlex.quote(str(file))}")
+    click.echo(f"Wrote {file}. Edit it, then: {command_line('epifem', 'run', file)}")

@@ -1,6 +1,7 @@
 """`epifem plot`: the pictures of `result.plot`, from a saved result."""
 
 import inspect
+import itertools
 from pathlib import Path
 from typing import Any
 
@@ -32,6 +33,8 @@ _PICTURES = ("overview", "curves", "regions", "map", "spacetime", "slices", "ani
 @click.option("--fps", type=click.IntRange(min=1), metavar="N", help="Frames per second of an animation.")
 def plot(result: Path, picture: str, output: Path | None, **options: Any) -> None:
     """Draw a picture of a result (a run's folder, or its result.nc)."""
+    from epifem.results.export.ownership import is_foreign, record
+
     draw = getattr(open_result(result).plot, picture)
     takes = inspect.signature(draw).parameters
     options["time"] = tuple(map(number_or_text, options["time"]))
@@ -48,6 +51,10 @@ def plot(result: Path, picture: str, output: Path | None, **options: Any) -> Non
             (value,) = value
         arguments[name] = value
     folder = result if result.is_dir() else result.parent
-    output = output or folder / f"{picture}.{'gif' if picture == 'animation' else 'png'}"
-    draw(path=output, **arguments)
-    click.echo(output)
+    suffix = "gif" if picture == "animation" else "png"
+    names = (folder / f"{picture}{f'_{number}' * (number > 1)}.{suffix}" for number in itertools.count(1))
+    path = output or next(itertools.filterfalse(is_foreign, names))
+    draw(path=path, **arguments)
+    if output is None and suffix == "gif":
+        record(path)
+    click.echo(path)

@@ -1,12 +1,12 @@
 """`epifem run`: simulate a scenario and write everything that a user wants to look at."""
 
-import shlex
 from pathlib import Path
 
 import click
 
+from epifem.cli.inputs import spare_inputs
 from epifem.cli.scenarios import dask_client, domain_of, open_scenario, scenario_argument, scheduler_option
-from epifem.cli.terminal import INTERRUPTED, progress, say, stop
+from epifem.cli.terminal import INTERRUPTED, command_line, progress, say, stop
 
 
 @click.command()
@@ -28,7 +28,7 @@ from epifem.cli.terminal import INTERRUPTED, progress, say, stop
     "--threads", type=click.IntRange(min=1), metavar="N", help="Number of threads. Default: one per core."
 )
 @click.option("--resume", is_flag=True, help="Go on with the interrupted run in the folder.")
-@click.option("--force", is_flag=True, help="Replace the result in the folder.")
+@click.option("--force", is_flag=True, help="Replace the result in the folder, but no file of your own.")
 @scheduler_option
 def run(
     file: Path | None,
@@ -52,12 +52,14 @@ def run(
     settings = {**scenario.settings("run"), **changes}
     folder = output or Path("out", scenario.path.stem)
 
-    from epifem.results.export.outputs import write_outputs
+    from epifem.results.export.outputs import output_files, write_outputs
+    from epifem.results.export.ownership import require_own
     from epifem.simulation.simulate import simulate
-    from epifem.simulation.store.folder import locked, refuse_foreign_outputs
+    from epifem.simulation.store.lock import locked
 
-    if not force:
-        refuse_foreign_outputs(folder)
+    replaced = [folder.expanduser() / "result.nc", *output_files(folder.expanduser())]
+    spare_inputs(scenario, replaced)
+    require_own(replaced)
     domain = domain_of(scenario)
     try:
         with dask_client(scheduler) as client:
@@ -80,7 +82,7 @@ def run(
         words = ["epifem", "run", *([file] if file else ["--example", example]), "-o", folder]
         for name, value in {**changes, **({"scheduler": scheduler} if scheduler else {})}.items():
             words += [f"--{name}", value]
-        stop(f"Interrupted. To go on from here: {shlex.join(map(str, words))} --resume", INTERRUPTED)
+        stop(f"Interrupted. To go on from here: {command_line(*words)} --resume", INTERRUPTED)
     click.echo(f"\nIn {folder}:")
     for path in [folder / "result.nc", *written]:
         click.echo(f"  {path.name}")

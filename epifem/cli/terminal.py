@@ -1,6 +1,8 @@
 """What all commands show: notes, refusals and progress."""
 
 import io
+import re
+import shlex
 import sys
 import warnings
 from collections.abc import Callable, Iterator
@@ -10,6 +12,7 @@ from typing import Any, NoReturn
 import click
 
 from epifem.errors import EpifemError, EpifemWarning
+from epifem.memory import explaining_memory_errors
 
 BAD_INPUT = 2
 INTERRUPTED = 130
@@ -23,6 +26,13 @@ def say(text: str) -> None:
 
 def note(text: object) -> None:
     warnings.warn(str(text), EpifemWarning, stacklevel=2)
+
+
+def command_line(*words: object) -> str:
+    """A command to paste into this system's shell. Double quotes are what cmd and PowerShell share."""
+    if sys.platform != "win32":
+        return shlex.join(map(str, words))
+    return " ".join(each if re.fullmatch(r"[\w\\/:.-]+", each) else f'"{each}"' for each in map(str, words))
 
 
 def number_or_text(text: str | None) -> Any:
@@ -53,7 +63,8 @@ def plain_messages() -> Iterator[None]:
     with warnings.catch_warnings(action="always", category=EpifemWarning):
         warnings.showwarning = show
         try:
-            yield
+            with explaining_memory_errors():
+                yield
         except EpifemError as error:
             stop(f"Error: {error}", BAD_INPUT)
         except BrokenPipeError:

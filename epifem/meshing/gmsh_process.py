@@ -5,6 +5,7 @@ harm the caller or the caller's own gmsh model, and it can be stopped.
 """
 
 import os
+import platform
 import subprocess
 import sys
 import tempfile
@@ -52,7 +53,13 @@ def _require_gmsh() -> None:
     try:
         import gmsh  # noqa: F401
     except ImportError:
-        raise EpifemError("Meshing needs gmsh. Install it with: pip install gmsh") from None
+        remedy = (
+            "It has no wheel for ARM Linux. Install conda-forge's python-gmsh, or mesh on another machine "
+            "with `epifem mesh -o domain.nc` and open that file here with Domain.read or `mesh =`."
+            if platform.machine() == "aarch64"
+            else "Install it with: pip install gmsh"
+        )
+        raise EpifemError(f"Meshing needs gmsh. {remedy}") from None
     except OSError as error:
         raise EpifemError(
             f"Meshing needs gmsh, which cannot load a system library ({error}). "

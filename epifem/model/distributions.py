@@ -1,10 +1,14 @@
 """SciPy distributions by name and arguments."""
 
+import inspect
 from typing import Any
 
 import numpy as np
 
 from epifem.errors import EpifemError, suggest, warn
+
+# What the newer kind of distribution takes beside its own parameters.
+_OPTIONS = {"self", "kwargs", "parameters", "tol", "validation_policy", "cache_policy"}
 
 
 def distribution(name: str, **arguments: Any) -> Any:
@@ -48,20 +52,38 @@ def describe_distribution(value: Any) -> dict[str, Any]:
         if hasattr(family, "xk"):
             return {"name": "rv_discrete", "values": [list(family.xk), list(family.pk)], **arguments}
         if isinstance(family, stats.rv_histogram):
-            edges = family._histogram[1]
-            heights = family.pdf((np.asarray(edges[1:]) + edges[:-1]) / 2)
+            edges = _bin_edges(family)
+            heights = family.pdf((edges[1:] + edges[:-1]) / 2)
             return {"name": "rv_histogram", "histogram": [list(heights), list(edges)], **arguments}
         name = family.name
         if type(getattr(stats, name, None)) is type(family):
             return {"name": name, **arguments}
     elif type(value).__name__ == "StandardNormal":
         return {"name": "Normal"}
-    elif type(value) is getattr(stats, type(value).__name__, None) and hasattr(value, "_original_parameters"):
-        return {"name": type(value).__name__, **value._original_parameters}
+    elif type(value) is getattr(stats, type(value).__name__, None):
+        names = inspect.signature(type(value).__init__).parameters.keys() - _OPTIONS
+        arguments = {name: getattr(value, name, None) for name in sorted(names)}
+        if all(np.asarray(each).dtype.kind in "iuf" for each in arguments.values()):
+            return {"name": type(value).__name__, **arguments}
     warn("A distribution that SciPy does not know by name is stored as a table of 1000 quantiles.")
     quantile = value.ppf if hasattr(value, "ppf") else value.icdf
     values, repeats = np.unique(quantile((np.arange(1000) + 0.5) / 1000), return_counts=True)
     return {"name": "rv_discrete", "values": [list(values), list(repeats / 1000)]}
+
+
+def _bin_edges(histogram: Any) -> np.ndarray:
+    """Where the density steps, to the last bit. SciPy does not give a histogram's edges back."""
+    edges, shares = [np.array(histogram.support(), float)], np.linspace(0, 1, 1025)[1:-1]
+    grid = np.unique([*np.linspace(*edges[0], 1025), *histogram.ppf(shares)])
+    low, high = grid[:-1], grid[1:]
+    while len(low):
+        height, middle = histogram.pdf(low), low + (high - low) / 2
+        steps, narrowest = height != histogram.pdf(high), (middle <= low) | (middle >= high)
+        uneven = np.abs(histogram.cdf(high) - histogram.cdf(low) - height * (high - low)) > 1e-13
+        edges.append(high[steps & narrowest])
+        halve = (steps | uneven) & ~narrowest
+        low, high = np.r_[low[halve], middle[halve]], np.r_[middle[halve], high[halve]]
+    return np.unique(np.concatenate(edges))
 
 
 def _argument_names(family: Any) -> list[str]:

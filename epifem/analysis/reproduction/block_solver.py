@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import shortest_path
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import bicgstab, cg, splu
 
 Couplings = dict[tuple[str, str], np.ndarray]  # (row, column) -> a value for each node
 Solve = Callable[[np.ndarray], np.ndarray]
@@ -79,16 +79,22 @@ def _multigrid(matrix: sparse.csr_matrix, count: int) -> Solve:
 
     A factor of a large tetrahedral mesh would not fit in memory.
     """
-    import pyamg
-
-    constants = np.kron(np.eye(count), np.ones((matrix.shape[0] // count, 1)))
-    levels = pyamg.smoothed_aggregation_solver(matrix, B=constants)
+    try:
+        import pyamg
+    except ImportError:  # it has no wheel for ARM Linux. The diagonal serves, in more and cheaper iterations
+        if not matrix.diagonal().all():
+            raise Singular from None
+        preconditioner, most = sparse.diags(1 / matrix.diagonal()), 20_000
+    else:
+        constants = np.kron(np.eye(count), np.ones((matrix.shape[0] // count, 1)))
+        preconditioner, most = pyamg.smoothed_aggregation_solver(matrix, B=constants).aspreconditioner(), 500
 
     def solve(right: np.ndarray) -> np.ndarray:
-        method = "cg" if count == 1 else "bicgstab"
-        answer, failed = levels.solve(right, tol=1e-9, maxiter=500, accel=method, return_info=True)
+        scale = np.abs(right).max() or 1.0  # SciPy's test for a breakdown is not relative
+        method = cg if count == 1 else bicgstab
+        answer, failed = method(matrix, right / scale, rtol=1e-9, maxiter=most, M=preconditioner)
         if failed:
             raise Singular
-        return answer
+        return answer * scale
 
     return solve

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from epifem.engine.compiler.lanes import PANEL
+from epifem.engine.movement.bisection import bisection_order
 from epifem.engine.movement.elimination import (
     elimination_tree,
     postorder,
@@ -47,7 +48,7 @@ class Dissection:
 
 
 def dissect(graph: Graph, points: np.ndarray) -> Dissection:
-    order = _metis_order(graph)
+    order = _nested_order(graph, points)
     order = order[postorder(elimination_tree(graph.renumbered(order)))]
     ordered = graph.renumbered(order)
     parent = elimination_tree(ordered)
@@ -60,10 +61,13 @@ def dissect(graph: Graph, points: np.ndarray) -> Dissection:
     return Dissection(order, ordered, parent, parts, starts)
 
 
-def _metis_order(graph: Graph) -> np.ndarray:
+def _nested_order(graph: Graph, points: np.ndarray) -> np.ndarray:
     if graph.nodes <= 2 * PANEL or not len(graph.neighbours):
         return np.arange(graph.nodes)
-    import pymetis
+    try:
+        import pymetis
+    except ImportError:  # it has no wheel for Windows
+        return bisection_order(graph, points)
 
     adjacency = pymetis.CSRAdjacency(graph.starts, graph.neighbours.astype(np.int64))
     # ufactor: halves within 3% of each other, since threads wait for the larger one.

@@ -23,6 +23,7 @@ from epifem.dates import dates
 from epifem.domain.io import ugrid
 from epifem.files import PathLike, replacing_file, require_space
 from epifem.model.serialization import to_plain
+from epifem.results.export.ownership import require_own
 from epifem.results.text import unused
 
 if TYPE_CHECKING:
@@ -51,7 +52,8 @@ _CALENDAR = {"calendar": "proleptic_gregorian", "units_metadata": "leap_seconds:
 
 def write_result(result: Result, path: PathLike, run: str | None = None) -> Path:
     """Write a result to one NetCDF file. `run` describes the stored run that it completes, for `read_run`."""
-    path = file_in(path)
+    if (path := Path(path).expanduser()).is_dir():
+        require_own([path := file_in(path)])
     model, arrays = to_plain(result.model, result.domain)
     datasets = {name: each for name, each in vars(result).items() if isinstance(each, xr.Dataset)}
     with replacing_file(path) as draft:

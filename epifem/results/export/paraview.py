@@ -7,7 +7,6 @@ for the whole series, and so that every name is escaped.
 from __future__ import annotations
 
 import base64
-import re
 import zlib
 from collections.abc import Iterable, Sequence
 from itertools import chain
@@ -16,7 +15,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from epifem.files import PathLike, replacing_files
+from epifem.files import PathLike, remove_file, replacing_files
+from epifem.results.export.ownership import frames_in, require_own
 from epifem.results.fields import main_compartment, result_fields
 from epifem.results.geometry import oriented_cells, points_3d
 from epifem.results.text import xml_attribute
@@ -30,7 +30,6 @@ if TYPE_CHECKING:
 
 # Vertices per cell -> VTK's vertex, line, triangle and tetrahedron.
 _CELL_TYPES = {1: 1, 2: 3, 3: 5, 4: 10}
-_OWN_FILES = re.compile(r"result_(\d{4,}|regions)\.vtu")
 
 
 def write_series(result: Result, folder: PathLike) -> Path:
@@ -38,6 +37,7 @@ def write_series(result: Result, folder: PathLike) -> Path:
     folder, domain, found = Path(folder).expanduser(), result.domain, result_fields(result)
     mesh, legend, shown = _mesh(domain), _region_legend(domain.regions), main_compartment(result)
     constant = [_array(name, field.at(0)) for name, field in found.items() if not field.varies]
+    require_own([folder / "result.pvd", *frames_in(folder)])
     with replacing_files(folder) as draft:
         (draft / "frames").mkdir()
         entries = []
@@ -55,9 +55,9 @@ def write_series(result: Result, folder: PathLike) -> Path:
             encoding="utf-8",
         )
         current = {file.name for file in (draft / "frames").iterdir()}
-    for stale in (folder / "frames").iterdir():
-        if _OWN_FILES.fullmatch(stale.name) and stale.name not in current:
-            stale.unlink()
+    for stale in frames_in(folder):
+        if stale.name not in current:
+            remove_file(stale)
     return folder / "result.pvd"
 
 

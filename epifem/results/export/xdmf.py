@@ -11,6 +11,7 @@ import numpy as np
 
 from epifem.errors import EpifemError
 from epifem.files import PathLike, replacing_files
+from epifem.netcdf import Output
 from epifem.results.fields import result_fields
 from epifem.results.geometry import oriented_cells, points_3d
 from epifem.results.text import xml_attribute
@@ -28,11 +29,15 @@ def write_xdmf(result: Result, path: PathLike) -> Path:
         raise EpifemError(f"ParaView knows an XDMF file by its ending. Name it {path.stem}.xdmf.")
     # The index ends a file's name at a colon or a bar.
     heavy = re.sub(r"[:|&<>]", lambda found: f"%{ord(found[0]):02X}", path.stem.strip()) + ".h5"
+    if (path.parent / heavy).exists() and not (path.is_file() and heavy.encode() in path.read_bytes()):
+        raise EpifemError(
+            f"The frames of {path.name} would replace {path.parent / heavy}, which is not part of an earlier "
+            "export of that name. Move it, or choose another name."
+        )
     with (
         replacing_files(path.parent) as draft,
         (draft / path.name).open("w", encoding="utf-8") as xml,
-        # Through a Python file, a failed write comes back as the OSError that it is.
-        (draft / heavy).open("w+b") as stream,
+        Output(draft / heavy) as stream,
         h5py.File(stream, "w") as file,
     ):
         xml.write('<?xml version="1.0" encoding="utf-8"?>\n<Xdmf Version="3.0">\n<Domain>\n')

@@ -44,7 +44,8 @@ def save(figure: Figure, path: PathLike | None, dpi: int = 200) -> Figure:
                 f"Cannot tell what kind of picture {path} is. End its name in .png, .pdf or .svg."
             )
         with replacing_file(path) as draft:
-            figure.savefig(draft, format=kind, dpi=dpi)
+            mark = {"Software": "epifem"} if kind == "png" else None
+            figure.savefig(draft, format=kind, dpi=dpi, metadata=mark)
     return figure
 
 

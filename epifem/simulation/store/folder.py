@@ -2,20 +2,18 @@
 
 import json
 import os
-import re
 import shutil
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any, Self
 
-import filelock
-
 from epifem._version import __version__
 from epifem.errors import EpifemError, warn
-from epifem.files import DISK_FULL, PathLike, require_space
+from epifem.files import DISK_FULL, PathLike, remove_file, require_space
 from epifem.results.export.netcdf import CHECKPOINT, FILE_NAME, read_run, write_result
-from epifem.results.export.outputs import OUTPUTS
+from epifem.results.export.outputs import output_files
+from epifem.results.export.ownership import is_foreign, require_own
 from epifem.results.result import Result, load
 from epifem.simulation.binding.problem import Problem
 from epifem.simulation.estimate import result_size
@@ -24,46 +22,11 @@ from epifem.simulation.run import Run
 from epifem.simulation.store.arrays import durable, sync_folder
 from epifem.simulation.store.checkpoint import DAMAGE, STATE, StoredRecorder
 from epifem.simulation.store.identity import differences, identity
+from epifem.simulation.store.lock import locked
 
 FORMAT_VERSION = 1
 _HEADER = "run.json"
-_LOCK = ".epifem.lock"
 _START_AGAIN = "start again with force=True or --force, or choose another folder"
-
-
-@contextmanager
-def locked(folder: Path) -> Iterator[None]:
-    """Hold a folder's lock, so that no other run can use it.
-
-    The system releases the lock when its process ends, however that happens.
-    """
-    lock = filelock.FileLock(folder / _LOCK)
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        lock.acquire(blocking=False)
-    except filelock.Timeout:
-        raise EpifemError(
-            f"Another run is using {folder}. Wait for it to end, or choose another folder."
-        ) from None
-    except OSError as error:
-        raise EpifemError(
-            f"Cannot store a run in {folder}: {error.strerror}. Choose a folder that you can write to."
-        ) from error
-    try:
-        yield
-    finally:
-        lock.release()
-
-
-def refuse_foreign_outputs(folder: Path) -> None:
-    """Refuse a folder that holds no run but has files named like the exports: they are somebody's own."""
-    folder = folder.expanduser()
-    found = [name for name in OUTPUTS if (folder / name).exists()]
-    if found and not (folder / FILE_NAME).exists() and not (folder / CHECKPOINT / _HEADER).exists():
-        raise EpifemError(
-            f"{folder} already holds {', '.join(found)}. Add --force to replace them, or choose another "
-            "folder."
-        )
 
 
 class Folder:
@@ -93,6 +56,7 @@ class Folder:
     def admit(self, problem: Problem, initial: Mapping[str, Any], *, any_seed: bool) -> Problem:
         """Refuse a problem that may not run here. One that resumes gets the stored run's seed and steps."""
         self.header = {"format": FORMAT_VERSION, "version": __version__, "asked": identity(problem, initial)}
+        require_own([self.file])
         self.occupied = self.file.exists() or (self.checkpoint / _HEADER).exists()
         if self.force or not self.occupied:
             if self.resume:
@@ -175,10 +139,9 @@ class Folder:
         require_space(self.path, 2 * sum(result_size(run.problem, len(run.times))) - replaced)
         if self.file.exists():
             # Exports of the old result must not pass for those of the new one.
-            frames_of = (self.path / "frames").glob("result_*.vtu")
-            own = [file for file in frames_of if re.fullmatch(r"result_(\d{4,}|regions)", file.stem)]
-            for file in (*(self.path / name for name in OUTPUTS), *own, self.file):
-                file.unlink(missing_ok=True)
+            for file in (*output_files(self.path), self.file):
+                if not is_foreign(file):
+                    remove_file(file)
         self.header["chosen"] = {"dt": settings.dt, "save_every": settings.save_every}
         self.checkpoint.mkdir(exist_ok=True)
         with durable(self.checkpoint / _HEADER) as header:

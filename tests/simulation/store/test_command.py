@@ -1,11 +1,15 @@
 import tracemalloc
+from contextlib import nullcontext
+from pathlib import Path
 
 import pytest
+import xarray as xr
 from click.testing import CliRunner
 
 import epifem as ef
 from epifem.cli import main
-from epifem.results.export.outputs import OUTPUTS, write_outputs
+from epifem.results.export.outputs import OUTPUTS, output_files, write_outputs
+from epifem.results.export.ownership import is_foreign
 
 SCENARIO = """
 format = 1
@@ -36,7 +40,9 @@ def test_exports_spare_a_users_files_and_are_finished_by_resume(problem, tmp_pat
     (tmp_path / "s.toml").write_text(SCENARIO)
     (tmp_path / "report.html").write_text("mine")
     assert "already holds report.html" in run().stderr
+    assert "already holds report.html" in run("--force").stderr
     assert (tmp_path / "report.html").read_text() == "mine"
+    (tmp_path / "report.html").unlink()
     with monkeypatch.context() as patch:
         patch.setattr(ef.Result, "to_paraview", interrupt)
         assert run("--force").exit_code == 130
@@ -44,6 +50,44 @@ def test_exports_spare_a_users_files_and_are_finished_by_resume(problem, tmp_pat
     assert run("--resume").exit_code == 0
     assert ef.load(".").seed == seed
     assert all((tmp_path / name).stat().st_size > 4 for name in OUTPUTS)
+    assert not any(map(is_foreign, [tmp_path / "result.nc", *output_files(tmp_path)]))
+    (tmp_path / "s.toml").write_text(SCENARIO.replace("domain.nc", "result.nc"))
+    assert "would replace result.nc, which s.toml reads" in run("--force").stderr
+    assert ef.load(".").seed == seed
+
+
+@pytest.mark.parametrize("name", ["result.nc", *OUTPUTS, "frames/result_0007.vtu"])
+def test_no_file_of_a_users_is_replaced_or_deleted(problem, name, tmp_path):
+    result = ef.simulate(*problem, t_end=1, dt=0.5, store=tmp_path)
+    (mine := tmp_path / name).parent.mkdir(exist_ok=True)
+    mine.unlink(missing_ok=True)
+    mine.write_text("time,variable,mean\n")
+    with pytest.raises(ef.EpifemError, match=f"{mine.name}, which epifem did not write"):
+        result.save(tmp_path)
+        write_outputs(result, tmp_path)
+    with pytest.raises(ef.EpifemError, match="did not write") if name == "result.nc" else nullcontext():
+        ef.simulate(*problem, t_end=1, dt=0.5, store=tmp_path, force=True)
+    assert mine.read_text() == "time,variable,mean\n"
+
+
+def test_analyses_and_pictures_spare_a_users_files(problem, tmp_path, monkeypatch):
+    def epifem(line):
+        return CliRunner().invoke(main, line.split(), catch_exceptions=False)
+
+    monkeypatch.chdir(tmp_path)
+    problem[1].save("domain.nc")
+    Path("s.toml").write_text(SCENARIO + "[sweep.parameters]\nbeta = [0.1, 0.2]\n")
+    for name in ("sweep.csv", "curves.png", "film.h5"):
+        Path(name).write_text("mine")
+    assert "did not write" in epifem("sweep s.toml -o . --force").stderr
+    assert "which s.toml reads" in epifem("r0 s.toml --maps domain.nc --force").stderr
+    assert [epifem("sweep s.toml --force").exit_code for _ in range(2)] == [0, 0]
+    assert xr.load_dataset("out/s/sweep.nc").beta.to_numpy().tolist() == [0.1, 0.2]
+    result = ef.simulate(*problem, t_end=1, dt=0.5, store=".")
+    assert [epifem("plot . curves").stdout.strip() for _ in range(2)] == ["curves_2.png"] * 2
+    with pytest.raises(ef.EpifemError, match="would replace"):
+        result.to_xdmf("film.xdmf")
+    assert {Path(name).read_text() for name in ("sweep.csv", "curves.png", "film.h5")} == {"mine"}
 
 
 @pytest.mark.slow
