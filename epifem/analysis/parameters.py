@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from epifem.checks import is_number
+from epifem.data.layers import read_once
 from epifem.data.spatial import Points, Raster, Spot, Table
 from epifem.domain.domain import Domain
 from epifem.domain.regions import find_regions
@@ -115,5 +116,5 @@ class Parameters:
 def _read(values: Mapping[str, Any], domain: Domain) -> dict[str, Any]:
     spatial = Spot | Table | Points | Raster
     return {
-        name: domain.evaluate(each) if isinstance(each, spatial) else each for name, each in values.items()
+        name: read_once(each, domain) if isinstance(each, spatial) else each for name, each in values.items()
     }

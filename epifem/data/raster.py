@@ -53,14 +53,15 @@ def layer_on_nodes(raster: Raster, band: Band, laid: list[Overlay], frame: int, 
             found += _report(band, frame, totals.sum(), moved)
     else:
         values = _means(windows, np.asarray(weights), name, raster.missing)
-        found = f"values from {values.min():.6g} to {values.max():.6g}, in {band.pixels.unit or 'the unit of the file'}"
+        unit = band.pixels.unit or "the unit of the file"
+        found = f"values from {values.min():.6g} to {values.max():.6g}, in {unit}"
     if report:
         under = sum(valid[overlay.overlap.sum(axis=1) > 0].sum() for overlay, _, valid in windows)
-        times = band.pixels.times
+        times, (width, height) = band.pixels.times, laid[0].pixel / laid[0].step
         account(
             f"Raster: {band.name}",
             f"{plural(int(under), 'pixel')} used, of {band.size[0]:,} x {band.size[1]:,}; each is about "
-            f"{' x '.join(f'{each:.3g}' for each in laid[0].pixel / laid[0].step)}{' km' * domain.geographic}",
+            f"{width:.3g} x {height:.3g}{' km' * domain.geographic}",
             found if times is None else f"at the start, {found}",
             "" if times is None else f"{plural(len(times.start), 'layer')}; {first_and_last(times)}",
         )

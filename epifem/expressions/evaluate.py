@@ -24,5 +24,6 @@ def _visit(part: Expr, values: Mapping[str, Any], done: dict[Expr, Any]) -> Any:
     if part.op == "conv":
         raise EpifemError("conv() works only in a flow's rate or a definition. Move it there.")
     if part not in done:
-        done[part] = OPERATIONS[part.op](*(_visit(each, values, done) for each in part.args))
+        operation = OPERATIONS[part.op] if part.lookup is None else part.lookup
+        done[part] = operation(*(_visit(each, values, done) for each in part.args))
     return done[part]

@@ -50,11 +50,16 @@ COMPARISONS = ("<", "<=", "==", "!=")
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Expr:
-    """A "number" or "symbol" with its `value`, or one of `OPERATIONS` or "conv" with its `args`."""
+    """A "number" or "symbol" with its `value`, or one of `OPERATIONS` or "conv" with its `args`.
+
+    A "layer" looks up data that varies in time and space: `lookup` is the function to call with its
+    `args`, the number of a layer and that of a node.
+    """
 
     op: str
     args: tuple[Expr, ...] = ()
     value: Any = None
+    lookup: Callable[..., Any] | None = None
     names: frozenset[str] = field(init=False)
     _hash: int = field(init=False)
 
@@ -74,7 +79,7 @@ class Expr:
         )
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Expr, (self.op, self.args, self.value)  # hashes of text differ between processes
+        return Expr, (self.op, self.args, self.value, self.lookup)  # hashes of text differ between processes
 
     def __repr__(self) -> str:
         if not self.args:
@@ -182,8 +187,12 @@ def rewrite(expr: Expr, rule: Callable[[Expr], Expr | None]) -> Expr:
 
     def visit(part: Expr) -> Expr:
         if part not in done:
-            done[part] = rule(part) or (call(part.op, *map(visit, part.args)) if part.args else part)
+            done[part] = rule(part) or (rebuilt(part) if part.args else part)
         return done[part]
+
+    def rebuilt(part: Expr) -> Expr:
+        args = tuple(map(visit, part.args))
+        return Expr("layer", args, lookup=part.lookup) if part.op == "layer" else call(part.op, *args)
 
     return visit(expr)
 

@@ -19,7 +19,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from epifem.data.spatial import Spot
+from epifem.data.spatial import Raster, Spot
 from epifem.errors import EpifemError, suggest
 from epifem.model.distributions import describe_distribution, distribution
 from epifem.model.noise import is_distribution
@@ -71,6 +71,8 @@ def to_plain(description: Any, domain: Domain) -> tuple[Any, dict[str, np.ndarra
         is_description = type(value) in description_types().values()
         if is_description and (isinstance(value, Spot) or not hasattr(value, "_on")):
             return {"type": type(value).__name__, **{name: plain(each) for name, each in _arguments(value)}}
+        if isinstance(value, Raster) and (layered := _layered(value)):
+            return {key: plain(each) for key, each in layered.items()}
         if callable(value) or hasattr(value, "_on"):
             value = domain.evaluate(value)
         if not hasattr(value, "__array__"):
@@ -87,6 +89,20 @@ def to_plain(description: Any, domain: Domain) -> tuple[Any, dict[str, np.ndarra
         return {"type": "array", "name": name}
 
     return plain(description), arrays
+
+
+def _layered(raster: Raster) -> dict[str, Any] | None:
+    """A raster in time is too large to store, and is named instead."""
+    from epifem.data.layers import digest, source_name, times_of
+
+    if times_of(raster) is None:
+        return None
+    return {
+        "type": "layers",
+        **dict(_arguments(raster)),
+        "path": source_name(raster),
+        "digest": digest(raster),
+    }
 
 
 def _arguments(description: Any) -> Iterable[tuple[str, Any]]:
@@ -112,6 +128,7 @@ def from_plain(
         **description_types(),
         "distribution": distribution,
         "date": _date,
+        "layers": lambda digest, **arguments: Raster(**arguments),
         **({} if arrays is None else {"array": lambda name: np.asarray(arrays[name])}),
         **(builders or {}),
     }

@@ -328,7 +328,7 @@ def _times(coordinate: Any, dataset: Any, name: str) -> Times | None:
 
 
 def _moments(values: np.ndarray, attrs: dict[str, Any]) -> np.ndarray | None:
-    """As datetime64[s]. The 30 February of a climate model's calendar falls late on the last day of the month."""
+    """As datetime64[s]. A climate model's 30 February falls late on the month's last day."""
     import cftime
 
     if values.dtype.kind == "M":

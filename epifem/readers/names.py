@@ -165,7 +165,7 @@ def match_split_keys(
 def _fitting(
     texts: Sequence[str], heading: str, labels: Mapping[str, Sequence[str]]
 ) -> list[tuple[str, list[int], list[int]]]:
-    """The attributes that fit a column best, each with its values and the column's as positions among them."""
+    """The attributes that fit a column best, each with its values and the column's, numbered alike."""
     fits = []
     for name, values in labels.items():
         distinct = list(dict.fromkeys(values))

@@ -66,7 +66,7 @@ def equal_to(stored: np.ndarray, fills: Sequence[float]) -> np.ndarray:
 
 
 def check_fills(pixels: Pixels, stored: np.ndarray, counts: bool, noted: set[float]) -> None:
-    """Refuse `stored` values, before scaling, that can only be an undeclared "no data", and note what may be."""
+    """Refuse unscaled values that can only be an undeclared "no data", and note those that may be."""
     if not stored.size:
         return
     packed = (pixels.scale, pixels.offset) != (1, 0)

@@ -15,7 +15,7 @@ import numpy as np
 
 from epifem.errors import EpifemError, listing, plural, suggest, warn
 from epifem.readers import grids
-from epifem.readers.archives import unpacked
+from epifem.readers.archives import contents, is_packed, unpacked
 from epifem.readers.names import match_names
 from epifem.readers.pixels import Pixels, Window, check_fills, equal_to
 from epifem.readers.text import existing_file
@@ -187,6 +187,18 @@ def open_band(
         else:
             with _gdal_pixels(path, band, None if named else variable) as pixels:
                 yield of(pixels)
+
+
+def may_have_times(source: Any) -> bool:
+    """Whether a raster is of a kind that can have a time axis."""
+    if not isinstance(source, str | os.PathLike):
+        return True
+    path = existing_file(source)
+    return (
+        any(each.suffix.lower() in _NETCDF for each in contents(path))
+        if is_packed(path)
+        else _is_netcdf(path)
+    )
 
 
 def _is_netcdf(path: Path) -> bool:

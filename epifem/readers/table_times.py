@@ -124,7 +124,7 @@ def _formatted(rows: Rows, column: str, calendar: Calendar) -> Times:
 
 
 def _counted_weeks(labels: list[Label], directive: str) -> Times:
-    """The weeks of strftime: week 1 starts on the year's first Sunday or Monday, and week 0 is what precedes."""
+    """As strftime counts: week 1 starts on the year's first Sunday or Monday, after a short week 0."""
     day = "0" if directive == "%U" else "1"
     firsts = [dt.datetime.strptime(f"{each.year} 1 {day}", f"%Y {directive} %w") for each in labels]
     start = np.array(firsts, "datetime64[s]") + np.array([each.number - 1 for each in labels]) * 7 * DAY

@@ -10,7 +10,7 @@ from epifem.errors import EpifemError
 from epifem.readers.text import read_text
 
 # Medit's sections that meshio knows. FreeFem and BAMG add others, about the geometry behind a mesh.
-_MEDIT = "MeshVersionFormatted|Dimension|Vertices|Edges|Triangles|Quadrilaterals|Tetrahedra|Prisms|Pyramids|Hexahedra|End"
+_MEDIT = "Vertices|Edges|Triangles|Quadrilaterals|Tetrahedra|Prisms|Pyramids|Hexahedra|End"
 
 
 def read_triangle(path: Path) -> RawMesh | None:

@@ -8,6 +8,8 @@ import numpy as np
 
 from epifem.aliases import Moment
 from epifem.checks import is_number, require_number
+from epifem.data.layers import Layers, layers_of, times_of
+from epifem.data.spatial import Raster
 from epifem.dates import model_time
 from epifem.domain.domain import Domain
 from epifem.domain.regions import find_regions
@@ -21,6 +23,7 @@ from epifem.expressions.tree import rewrite
 from epifem.model.interventions import Change
 from epifem.model.model import Model
 from epifem.model.temporal import Series, Switching
+from epifem.simulation.binding.calendar import layer_schedule, yearly
 from epifem.simulation.binding.schedule import Schedule
 
 Pick = Callable[[Any], Any]
@@ -77,6 +80,8 @@ class Binder:
             name = name or f"number.{len(self.inputs.constants)}"
             self.inputs.constants[name] = require_number(float(value), what[0].upper() + what[1:])
             return symbol(name)
+        if isinstance(value, Raster) and (layers := layers_of(value, self.domain)):
+            return self._layered(layers, what)
         expr = self._nodal(self._on_domain(value, what, missing), name)
         if callable(value):
             self.inputs.functions[expr.value] = value
@@ -205,7 +210,9 @@ class Binder:
         live = [
             key
             for key, each in values.items()
-            if isinstance(each, Series | Switching) or isinstance(pick(each), str)
+            if isinstance(each, Series | Switching)
+            or isinstance(pick(each), str)
+            or (isinstance(each, Raster) and times_of(each))
         ]
         plain = {key: 0.0 if key in live else pick(each) for key, each in values.items()}
         terms = [self._nodal(self._on_domain(plain, what, missing))]
@@ -214,16 +221,27 @@ class Binder:
             terms.append(call("where", mask, inner(values[key]), ZERO))
         return total(terms)
 
+    def _scheduled(self, schedule: Schedule) -> Expr:
+        name = f"series.{len(self.schedules)}"
+        self.schedules.append(schedule)
+        self.inputs.time_functions[name] = schedule
+        return symbol(name)
+
+    def _layered(self, layers: Layers, what: str) -> Expr:
+        schedule = layer_schedule(layers, self.start_date, what)
+        # The choice of a step looks at the nodes where some array is extreme.
+        self._nodal(layers.nodal(int(schedule(np.zeros(())))))
+        nodes = self._nodal(np.arange(len(self.domain.points)))
+        return Expr("layer", (self._scheduled(schedule), nodes), lookup=layers)
+
     def _series(self, series: Series, inner: Callable[..., Expr]) -> Expr:
-        times = np.array([self.time(each) for each in series.times])
+        times, linear = np.array([self.time(each) for each in series.times]), series.kind == "linear"
 
         def clock(values: Any) -> Expr:
-            name = f"series.{len(self.schedules)}"
-            self.schedules.append(
-                Schedule(times, np.array(values, float), series.kind == "linear", series.period)
-            )
-            self.inputs.time_functions[name] = self.schedules[-1]
-            return symbol(name)
+            if isinstance(series.period, str):
+                dates = np.array(series.times, "datetime64[s]")
+                return self._scheduled(yearly(dates, np.array(values, float), linear, self.start_date))
+            return self._scheduled(Schedule(times, np.array(values, float), linear, series.period))
 
         if not all(map(is_number, series.values)):
             return total(
