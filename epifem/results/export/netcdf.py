@@ -101,7 +101,7 @@ def file_in(path: PathLike) -> Path:
 
 
 def _time_attributes(start_date: Any) -> dict[str, str]:
-    """Only a start date says that the model's unit of time is a day."""
+    """The attributes of the time axis. Only a start date says that its unit is a day."""
     if start_date is None:
         return {"long_name": "model time", "units": "1"}
     start = str(dates(start_date, np.zeros(1))[0].astype("datetime64[s]")).replace("T", " ")
@@ -114,7 +114,7 @@ def _legal(name: Hashable, taken: Iterable[str]) -> str:
 
 
 class _Writer:
-    """Adds the parts of a result under names that NetCDF accepts, and returns those names."""
+    """A writer that adds the parts of a result under names that NetCDF accepts, and returns those names."""
 
     def __init__(self, file: netcdf.Writer, mesh: Mapping[str, Any], time: Mapping[str, str]) -> None:
         self._file, self._time = file, time
@@ -192,7 +192,7 @@ class _Writer:
         return stored
 
     def _add(self, name: str, dims: list[str], variable: xr.Variable, attributes: Mapping[str, Any]) -> str:
-        """Dates go in as CF integers, and text as characters: netCDF-C can crash on true strings."""
+        """Add a variable: dates as CF integers, and text as characters (netCDF-C can crash on strings)."""
         values: Any = variable
         attributes = {**attributes, **variable.attrs}
         if variable.dtype.kind == "M":
