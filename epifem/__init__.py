@@ -33,6 +33,7 @@ _HOMES = {
     "Growth": "analysis.reproduction.growth",
     "sweep": "analysis.sweep",
     "compare": "analysis.compare",
+    "verify": "analysis.verification.verify",
     "Cases": "data.cases",
     "fit": "analysis.fitting.fit",
     "Fit": "analysis.fitting.fitted",
@@ -54,6 +55,7 @@ if TYPE_CHECKING:
     from epifem.analysis.reproduction.r0 import R0 as R0
     from epifem.analysis.reproduction.r0 import r0 as r0
     from epifem.analysis.sweep import sweep as sweep
+    from epifem.analysis.verification.verify import verify as verify
     from epifem.data.cases import Cases as Cases
     from epifem.data.spatial import Points as Points
     from epifem.data.spatial import Raster as Raster

@@ -42,13 +42,17 @@ def outcomes_from(
     return measures | {name: peaks[name] for name in names}
 
 
+def measures_by_path(result: Result) -> dict[str, xr.Variable]:
+    """What each row of the summary sums up."""
+    finals = {f"final_{name}": result.totals[name].variable.isel(time=-1) for name in result.mean}
+    return outcomes(result) | finals
+
+
 def summary_table(result: Result, level: float) -> pd.DataFrame:
     if not 0 < level <= 1:
         raise EpifemError(f"The level of an interval is a share such as 0.9; got {level}.")
-    measures = outcomes(result)
-    measures |= {f"final_{name}": result.totals[name].variable.isel(time=-1) for name in result.mean}
     rows = {}
-    for name, measure in measures.items():
+    for name, measure in measures_by_path(result).items():
         values = measure.to_numpy()
         defined = values[~np.isnan(values)] if not np.isnan(values).all() else values
         rows[name] = [defined.mean(), *np.quantile(defined, [0.5, (1 - level) / 2, (1 + level) / 2])]

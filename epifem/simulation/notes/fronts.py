@@ -12,7 +12,6 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from epifem.errors import plural
 from epifem.model.roles import roles
 from epifem.simulation.notes.onset import Onset, sample
 from epifem.simulation.run import Run
@@ -60,7 +59,7 @@ def unresolved_front(run: Run, result: Result) -> Iterator[str]:
             f"The mesh is too coarse for the epidemic's front, which runs about {excess(0):.0%} too fast: "
             f"infection falls by a factor of e within {np.median(speed.width[front]):.2g}{unit}, and the "
             f"edges are {typical:.2g}{unit} long. Edges of {typical / 2**needed:.2g}{unit} would bring that "
-            f"under {_GOOD:.0%}: refine the domain {plural(needed, 'time')} with domain.refined(). "
+            f"under {_GOOD:.0%}: each domain.refined() halves them. "
             "verify measures the error of each result."
         )
 

@@ -1,0 +1,1 @@
+"""How far a result is from converged, in time and in space."""

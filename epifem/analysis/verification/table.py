@@ -1,0 +1,100 @@
+"""What `verify` gives back: the table of errors, and what would bring them under 1%."""
+
+from __future__ import annotations
+
+import html
+from typing import ClassVar
+
+import numpy as np
+import pandas as pd
+
+from epifem.analysis.verification.extrapolation import GOAL, Levels
+from epifem.domain.domain import Domain
+
+_MOST_HALVINGS = 20
+_MARGIN = 0.8  # advice aims under the goal, since it rests on estimates
+
+
+class Verification(pd.DataFrame):
+    """A DataFrame that prints its advice under itself. Whatever is computed from it is a plain DataFrame."""
+
+    _metadata: ClassVar = ["advice", "dt", "refinements", "sampling_error", "error_map", "refine_where"]
+
+    def __repr__(self) -> str:
+        return f"{super().__repr__()}\n{self.advice}"
+
+    def _repr_html_(self) -> str:
+        return f"{pd.DataFrame(self)._repr_html_() or ''}<p>{html.escape(self.advice)}</p>"
+
+
+def tabulate(
+    rows: list[str], time: Levels, space: Levels, finer: Levels, dt: float, domain: Domain
+) -> Verification:
+    """`finer` is like `time`, on the finest mesh. Fronts are steeper there, and need shorter steps."""
+    index = pd.Index(rows, name="quantity")
+    parts = {"time_error": time, "space_error": space}
+    table = Verification({"value": time.means[0]} | {key: each.error() for key, each in parts.items()}, index)
+    table.sampling_error = None  # pandas takes a new attribute that is a table for a column
+    table.sampling_error = pd.DataFrame({key: each.sampling_error() for key, each in parts.items()}, index)
+    halvings, table.refinements = _halvings_needed(time, space, finer)
+    table.dt = dt / 2**halvings
+
+    shares = np.array([_shares(each.error(), each) for each in (time, space)])
+    found = [
+        f"{100 * each.max():.2g}% in {kind}" + f" ({rows[each.argmax()]})" * bool(each.any())
+        for kind, each in zip(["time", "space"], shares, strict=True)
+    ]
+    measured = len(space.samples) > 1 and not np.isnan(space.error()).all()
+    remedies = [f"use dt = {table.dt:.6g}" if halvings else f"keep dt = {dt:.6g}"]
+    if measured:
+        remedies.append(_mesh_remedy(domain, table.refinements))
+    if halvings or table.refinements:
+        verdict = f"For {GOAL:.0%}, {' and '.join(remedies)}."
+    elif shares.sum(axis=0).max() <= GOAL:
+        verdict = f"Every row is within {GOAL:.0%}{' on this mesh' * measured} at dt = {dt:.6g}."
+    else:
+        verdict = f"What passes {GOAL:.0%} may be sampling error alone: more paths would tell."
+    table.advice = f"The largest error is {' and '.join(found[: 1 + measured])}. {verdict}"
+    return table
+
+
+def _shares(errors: np.ndarray, levels: Levels) -> np.ndarray:
+    return np.nan_to_num(np.abs(errors) / np.where(levels.scale > 0, levels.scale, np.inf))
+
+
+def _halvings_needed(time: Levels, space: Levels, finer: Levels) -> tuple[int, int]:
+    """Of the step and of the edges: in turn whichever adds more to the worst row, until that meets the goal.
+
+    An error that sampling could explain calls for nothing.
+    """
+
+    def left(levels: Levels, halvings: int) -> np.ndarray:
+        return _shares(levels.error(halvings), levels) * (
+            np.abs(levels.error()) > 2 * levels.sampling_error()
+        )
+
+    steps = edges = 0
+    while max(steps, edges) < _MOST_HALVINGS:
+        in_time = np.maximum(left(time, steps), left(finer if edges else time, steps))
+        in_space = left(space, edges)
+        worst = np.argmax(in_time + in_space)
+        if in_time[worst] + in_space[worst] <= GOAL * (_MARGIN if steps or edges else 1):
+            break
+        if 2 * in_time[worst] > in_space[worst]:  # a shorter step costs less than shorter edges
+            steps += 1
+        else:
+            edges += 1
+    return steps, edges
+
+
+def _mesh_remedy(domain: Domain, refinements: int) -> str:
+    if not refinements:
+        return "keep the mesh"
+    edges = np.linalg.norm(np.subtract(*domain.points[domain._elements.edges]), axis=1)
+    nodes = len(domain.points) + len(edges)
+    nodes *= 2 ** ((domain.cells.shape[1] - 1) * (refinements - 1))
+    return (
+        f"halve the edges {'once' if refinements == 1 else f'{refinements} times'}, to about "
+        f"{np.median(edges) / 2**refinements:.2g}{' km' * domain.geographic}: "
+        f"{float(f'{nodes:.2g}'):,.0f} nodes, or fewer if you refine only where the error is"
+    )
