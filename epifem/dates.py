@@ -10,6 +10,8 @@ from epifem.aliases import Moment
 from epifem.checks import is_number, require_number
 from epifem.errors import EpifemError
 
+CALENDAR_UNITS = {"week": 7.0, "mmwr week": 7.0, "month": 32.0}
+
 
 def as_date(value: Any, what: str) -> str:
     """A date, or a date and time, in ISO form."""

@@ -33,7 +33,7 @@ def sweep(
     t_end: Moment,
     by_region: bool = False,
     dt: float | None = None,
-    save_every: float | None = None,
+    save_every: float | str | None = None,
     paths: int = 1,
     seed: int | None = None,
     scheme: str = "default",
@@ -66,7 +66,8 @@ def sweep(
     dt
         The step, in the model's unit of time. By default it is chosen from the rates.
     save_every
-        The model time between saved frames; by default there are some fifty.
+        The model time between saved frames; by default there are some fifty. With a start date it may be
+        "month", "week" (from Monday) or "mmwr week" (from Sunday).
     paths
         The number of epidemics for each set of values.
     seed

@@ -368,7 +368,7 @@ class Domain:
             A saved domain; a mesh file of UGRID, Triangle, FreeFem or any format that meshio reads; or a
             meshio, scikit-fem or PyVista object.
         crs
-            The system of its coordinates, such as "EPSG:4326" for degrees, which puts the mesh on a map in km.
+            The system of its coordinates, such as "EPSG:4326" for degrees. It puts the mesh on a map in km.
             With "planar" they stay as they are, as they do by default unless the file states a system.
 
         Returns

@@ -8,7 +8,7 @@ from epifem.scenario.section import Section
 class RunSection(Section):
     t_end: Any  # a number or a date, as `simulate` checks
     dt: float | None = None
-    save_every: float | None = None
+    save_every: float | str | None = None
     paths: int | None = None
     seed: int | None = None
     keep: int | None = None

@@ -71,7 +71,9 @@ def result_size(problem: Problem, times: int, paths: range | None = None) -> Res
 def result_needs(problem: Problem, *, stored: bool) -> dict[str, int]:
     """A result's bytes of memory, by the remedy that reduces them. Known before any long work."""
     settings = problem.settings
-    times = int(settings.t_end / (settings.save_every or choose_save_every(settings.t_end, settings.dt))) + 2
+    times = (
+        int(settings.t_end / (settings.save_interval or choose_save_every(settings.t_end, settings.dt))) + 2
+    )
     size, on_disk = result_size(problem, times), "or give store= to keep them on disk"
     return {
         "the totals: use fewer paths or raise save_every": size.totals,

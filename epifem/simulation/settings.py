@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from epifem.checks import require_number, require_whole, settle
-from epifem.dates import as_date, as_moment, model_time
+from epifem.dates import CALENDAR_UNITS, as_date, as_moment, model_time
 from epifem.engine.catalogue import SCHEMES
 from epifem.errors import EpifemError, suggest
 
@@ -45,7 +45,17 @@ class Settings:
             dtype=_precision(self.dtype),
             threshold=require_number(self.threshold, "threshold", above=0),
         )
-        for name in ("dt", "save_every"):
+        if isinstance(self.save_every, str):
+            if self.save_every not in CALENDAR_UNITS:
+                hint = suggest(self.save_every, CALENDAR_UNITS)
+                raise EpifemError(
+                    f"save_every is {self.save_every!r}. Give a number, or a unit of the calendar. {hint}"
+                )
+            if start_date is None:
+                raise EpifemError(
+                    f"save_every={self.save_every!r} needs a calendar. Give the run a start_date."
+                )
+        for name in ("dt",) if isinstance(self.save_every, str) else ("dt", "save_every"):
             if getattr(self, name) is not None:
                 settle(self, **{name: require_number(getattr(self, name), name, above=0)})
         if self.tolerance is not None:
@@ -56,6 +66,11 @@ class Settings:
             )
         if not isinstance(self.scheme, str) or self.scheme not in SCHEMES:
             raise EpifemError(f"Unknown scheme {self.scheme!r}. {suggest(self.scheme, SCHEMES)}")
+
+    @property
+    def save_interval(self) -> float | None:
+        """`save_every` as a number. A month counts as 32 days, whose halves come to divide a day."""
+        return CALENDAR_UNITS.get(self.save_every, self.save_every)
 
 
 def available_cores() -> int:

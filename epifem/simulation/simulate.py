@@ -29,7 +29,7 @@ def simulate(
     *,
     t_end: Moment,
     dt: float | None = None,
-    save_every: float | None = None,
+    save_every: float | str | None = None,
     paths: int = 1,
     seed: int | None = None,
     keep: int = 1,
@@ -62,7 +62,8 @@ def simulate(
         The step, in the model's unit of time. By default it is chosen from the rates. It is shortened where
         needed to divide `save_every`.
     save_every
-        The model time between saved frames; by default there are some fifty.
+        The model time between saved frames; by default there are some fifty. With a start date it may be
+        "month", "week" (from Monday) or "mmwr week" (from Sunday).
     paths
         The number of epidemics.
     seed
