@@ -9,6 +9,9 @@ import numpy as np
 from epifem.engine.compiler.simd import aligned_zeros, width
 from epifem.engine.time_grid import TimeGrid
 
+CARRIED = "carried."  # begins the name of a row that starts at zero, and that a checkpoint must keep
+TALLY = CARRIED + "tally."  # and of such a row whose final integral the run reports
+
 
 @dataclass(frozen=True)
 class Layout:
@@ -25,6 +28,10 @@ class Layout:
     weights: np.ndarray
     order: np.ndarray  # engine position -> the domain's node
     place: Callable[[int], str]
+
+    @property
+    def tallies(self) -> list[str]:
+        return [name for name in self.rows if name.startswith(TALLY)]
 
     @cached_property
     def positions(self) -> np.ndarray:
@@ -54,6 +61,7 @@ class Workspace:
         self.work = aligned_zeros((len(layout.rows), padded, self.lanes), layout.dtype)
         self.reported = self.work[: layout.compartments + layout.amounts, : self.nodes]
         self.state, self.amounts = np.split(self.reported, [layout.compartments])
+        self.carried = {name: self.row(name) for name in layout.rows if name.startswith(CARRIED)}
         self.step = 0
 
     def __contains__(self, name: str) -> bool:

@@ -1,5 +1,6 @@
-"""Wiener noise and jumps on whole individuals: worked out as the default scheme does, and then rounded."""
+"""Wiener noise and jumps on whole individuals: worked out as the default scheme does, then made whole."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -9,40 +10,47 @@ from epifem.engine.compiler.program import Program
 from epifem.engine.counting.changes import add, move
 from epifem.engine.counting.keys import Keys
 from epifem.engine.counting.rounding import counts_of, whole
-from epifem.engine.inputs import SPAN
+from epifem.engine.counting.wiener import Remainders, remainder_row
+from epifem.engine.inputs import SPAN, STEP
 from epifem.engine.noise.source import Gaussian, Impulse
 from epifem.engine.schemes.common import coupling_stages, current_state
 from epifem.engine.schemes.ito import directions, strengths
-from epifem.engine.schemes.positive_noise import log_factors, remaining_noise
+from epifem.engine.schemes.positive_noise import Terms, log_factors, remaining_noise, terms_of
 from epifem.engine.stages import Local, Stage, Step
 from epifem.engine.system import System
 from epifem.engine.workspace import Workspace
 from epifem.expressions import ZERO, call, total
 
-# The variance of a centred normal number once it is rounded at random, against its deviation before.
-_BEFORE = np.append(0, np.linspace(0.15, 4, 400))
-_WAVES = np.pi * np.arange(1, 12)[:, None]
-_AFTER = _BEFORE**2 + 1 / 6 - (np.exp(-2 * (_WAVES * _BEFORE) ** 2) / _WAVES**2).sum(axis=0)
-_AFTER[0] = 0
+
+def net_of_compensation(system: System) -> tuple[System, list[Impulse]]:
+    """The system with its flows slowed by their jumps' compensators, and the jumps with the rest of those.
+
+    Taking individuals back instead would fail whenever the flow's target happened to be empty.
+    """
+    jumps, flows = [term for term in terms_of(system) if isinstance(term, Impulse)], []
+    for flow in system.flows:
+        drag = total(term.drag for term in jumps if term.target == flow.name)
+        flows.append(replace(flow, rate=flow.rate * call("max", 1 - drag, 0)) if drag != ZERO else flow)
+        jumps = [
+            replace(term, compensator=term.compensator - term.drag / call("max", drag, 1) * STEP)
+            if term.target == flow.name and term.drag != ZERO
+            else term
+            for term in jumps
+        ]
+    return replace(system, flows=tuple(flows)), jumps
 
 
-def noise_stages(system: System, dtype: np.dtype) -> list[Stage]:
-    stages: list[Stage] = []
-    for kind in (Gaussian, Impulse):
-        if sources := tuple(each for each in system.noise if any(isinstance(t, kind) for t in each.terms)):
-            stages += _stages(replace(system, noise=sources), dtype)
-    return stages
-
-
-def _stages(system: System, dtype: np.dtype) -> list[Stage]:
-    terms = [term for source in system.noise for term in source.terms]
+def noise_stages(system: System, terms: Terms, dtype: np.dtype) -> list[Stage]:
+    """The stages that apply `terms`: all the Wiener noise, or all the jumps."""
+    if not terms:
+        return []
     gaussians = [term for term in terms if isinstance(term, Gaussian)]
     targets = {term.target for term in terms if isinstance(term, Impulse)}.union(
         *(t.sigmas for t in gaussians)
     )
-    program, before, logs = Program(system.inputs, dtype), current_state(system), log_factors(system)
+    program, before, logs = Program(system.inputs, dtype), current_state(system), log_factors(system, terms)
     state = {name: program.let(name, value * call("exp", logs[name])) for name, value in before.items()}
-    state, amounts = remaining_noise(program, system, state, {})
+    state, amounts = remaining_noise(program, system, state, {}, terms)
     moved = directions(system, amounts)
     changes = {name: state[name] - before[name] - moved[name] for name in before} | amounts
     names = [name for name in changes if name in targets]
@@ -56,18 +64,6 @@ def _stages(system: System, dtype: np.dtype) -> list[Stage]:
     return [*couplings, Local(program), _EnvironmentalNoise(system, names, gaussian=bool(gaussians))]
 
 
-def _shrinkage(deviation: np.ndarray) -> np.ndarray:
-    """What to multiply normal numbers by, so that they have their own variance again once rounded.
-
-    Plain rounding would add 1 / sqrt(dt) births and deaths per unit of time, and so kill small outbreaks.
-    """
-    variance = deviation**2
-    wanted = np.where(
-        variance < _AFTER[-1], np.interp(variance, _AFTER, _BEFORE), np.sqrt(np.abs(variance - 1 / 6))
-    )
-    return wanted / np.where(deviation > 0, deviation, 1)
-
-
 class _EnvironmentalNoise(Stage):
     """The stage that lets Wiener noise and jumps act on whole individuals.
 
@@ -77,25 +73,20 @@ class _EnvironmentalNoise(Stage):
     def __init__(self, system: System, names: list[str], *, gaussian: bool) -> None:
         self.system, self.names, self.gaussian = system, names, gaussian
 
-    def start(self, space: Workspace) -> Step:
-        system = self.system
-        keys = {
-            name: Keys(space, f"{'Wiener' if self.gaussian else 'jumps'} on {name}") for name in self.names
-        }
-        compartments = [name for name in self.names if name in system.compartments]
-        flows = [flow for flow in system.flows if flow.name in self.names]
-        positions = space.layout.positions
+    def rows(self) -> list[str]:
+        return [remainder_row(name) for name in self.names if self.gaussian]
 
-        def rounded(name: str) -> np.ndarray:
-            change = space.row(f"change.{name}")
-            if self.gaussian:
-                # Rounding keeps the total to within one, so it is the total whose variance is at stake.
-                deviations = space.row(f"deviation.{name}") * system.weights[:, None]
-                change = change * _shrinkage(np.cumsum(deviations[positions], axis=0)[-1])
-            return whole(space, change[None], keys[name].now())[0]
+    def start(self, space: Workspace) -> Step:
+        def rounding(name: str) -> Callable[[], np.ndarray]:
+            keys = Keys(space, f"jumps on {name}")
+            return lambda: whole(space, space.row(f"change.{name}")[None], keys.now())[0]
+
+        rounded = {name: Remainders(space, name) if self.gaussian else rounding(name) for name in self.names}
+        compartments = [name for name in self.names if name in self.system.compartments]
+        flows = [flow for flow in self.system.flows if flow.name in self.names]
 
         def step(block: Block, k: int) -> None:
-            changes = {name: rounded(name) for name in self.names}
+            changes = {name: rounded[name]() for name in self.names}
             # Gains come first and losses last, so that the flows find everyone they were worked out for.
             for name in compartments:
                 add(space, name, np.maximum(changes[name], 0))

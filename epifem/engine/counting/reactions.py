@@ -16,26 +16,28 @@ from epifem.engine.counting.events import (
 from epifem.engine.counting.keys import Keys
 from epifem.engine.counting.rates import Rates
 from epifem.engine.counting.slices import Slicer
-from epifem.engine.noise.streams import child
+from epifem.engine.noise.streams import child, uniforms
 from epifem.engine.stages import Stage, Step, describe_fault
 from epifem.engine.system import System, amount_row
 from epifem.engine.workspace import Layout, Workspace
 from epifem.errors import EpifemError
 from epifem.expressions import evaluate
 
+MOMENT = None  # in place of a share of the step: the random moment at which a path's jumps land
 _SMALL = 2000.0  # a well-mixed population up to this size never leaps
 
 
 class Reactions(Stage):
     """The stage that counts the flows' events, from the share `begin` of each step to the share `end`."""
 
-    def __init__(self, system: System, begin: float, end: float) -> None:
+    def __init__(self, system: System, begin: float | None, end: float | None) -> None:
         self.system, self.begin, self.end = system, begin, end
 
     def prepare(self, layout: Layout) -> None:
         system = self.system
         self.rates = rates = Rates(system)
-        self.slicer = Slicer(rates.timed, system.inputs, layout, self.begin, self.end)
+        self.widest = (self.begin or 0.0, self.end or 1.0)
+        self.slicer = Slicer(rates.timed, system.inputs, layout, *self.widest)
         fixed = system.inputs.constants | system.inputs.nodal
         self.nodal = np.column_stack([system.weights, *(evaluate(expr, fixed) for expr in rates.nodal)])
         self.read = np.array([layout.rows[each.value] for each in rates.rows], np.int64)
@@ -54,6 +56,8 @@ class _Reacting:
         self.stage, self.space = stage, space
         self.block: Block | None = None
         self.keys = Keys(space, f"flows from {stage.begin}")
+        self.moments = Keys(space, "moment of the jumps") if MOMENT in (stage.begin, stage.end) else None
+        self.spans = np.repeat([[0.0], [1.0]], space.count, axis=1)  # each path's part of the widest span
         places, flows = [*stage.system.compartments, None], stage.system.flows
         self.node = Node(
             *stage.rates.addresses,
@@ -74,6 +78,8 @@ class _Reacting:
         if block is not self.block:
             self.block, self.per_path = block, block.table(stage.rates.per_path)
             self.bounds, self.timed = stage.slicer.table(block)
+        if self.moments:
+            self.spans[int(stage.end is MOMENT)] = uniforms(self.moments.now(), 0)
         outcome, node, lane = _fire_everywhere(
             self.fields,
             self.space.work,
@@ -84,7 +90,8 @@ class _Reacting:
             stage.read,
             self.timed[self.bounds[k] : self.bounds[k + 1]],
             stage.amounts,
-            block.lengths[k] * (stage.end - stage.begin),
+            block.lengths[k] * (stage.widest[1] - stage.widest[0]),
+            self.spans,
             stage.small,
         )
         if outcome != FINE:
@@ -121,6 +128,7 @@ def _fire_everywhere(
     timed: np.ndarray,
     amounts: np.ndarray,
     length: float,
+    spans: np.ndarray,
     small: float,
 ) -> tuple[int, int, int]:
     node = Node(*fields)
@@ -141,7 +149,10 @@ def _fire_everywhere(
             for part in range(len(timed)):
                 for k in range(timed.shape[1]):
                     values[first_row + len(read) + k] = timed[part, k]
-                outcome = advance(node, child(key, part), length / len(timed), small)
+                share = min(spans[1, lane] * len(timed), part + 1) - max(spans[0, lane] * len(timed), part)
+                if share <= 0:
+                    continue
+                outcome = advance(node, child(key, part), share * length / len(timed), small)
                 if outcome != FINE:
                     return outcome, at, lane
             changed = False

@@ -4,9 +4,11 @@ import numpy as np
 
 from epifem.engine.block import Block
 from epifem.engine.counting.changes import Aggregate
-from epifem.engine.counting.environmental_noise import noise_stages
-from epifem.engine.counting.reactions import Reactions
+from epifem.engine.counting.environmental_noise import net_of_compensation, noise_stages
+from epifem.engine.counting.reactions import MOMENT, Reactions
 from epifem.engine.inputs import STEP
+from epifem.engine.noise.source import Gaussian
+from epifem.engine.schemes.positive_noise import terms_of
 from epifem.engine.schemes.splitting import midpoint_couplings
 from epifem.engine.stages import Stage, Step
 from epifem.engine.system import System
@@ -17,14 +19,17 @@ from epifem.errors import EpifemError
 def counting_stages(system: System, dtype: np.dtype, *, symmetric: bool) -> list[Stage]:
     """The stages of one step with whole individuals.
 
-    Other noise, the flows, then movement. If `symmetric`, the flows go on both sides of movement.
+    Wiener noise, the flows, then movement. Jumps interrupt the flows at a random moment of each path's step,
+    which leaves no bias. If `symmetric`, the flows go on both sides of the jumps and of movement.
     """
     if dtype != np.float64:
         raise EpifemError(
             f"Demographic noise needs dtype='float64': {dtype.name} cannot tell a few million individuals "
             "from one more, and would count no faster."
         )
-    stages = noise_stages(system, dtype)
+    stages = noise_stages(system, [term for term in terms_of(system) if isinstance(term, Gaussian)], dtype)
+    slowed, impulses = net_of_compensation(system)
+    jumps = noise_stages(system, impulses, dtype)
     movement: list[Stage] = []
     if system.diffusion:
         from epifem.engine.counting.hops import Hop  # brings SciPy's solvers
@@ -38,17 +43,20 @@ def counting_stages(system: System, dtype: np.dtype, *, symmetric: bool) -> list
         ]
     elif system.aggregation:
         movement = [Aggregate(system, 1.0, "aggregation")]
+
+    def flows(begin: float | None, end: float | None, share: float) -> list[Stage]:
+        """`share` of the step is the part's mean length, with each length weighted by itself."""
+        if not system.flows:
+            return []
+        return [*midpoint_couplings(slowed, dtype, share * STEP), Reactions(slowed, begin, end)]
+
     if movement and symmetric:
-        stages += _flows(system, dtype, 0.0, 0.5) + movement + _flows(system, dtype, 0.5, 1.0)
+        stages += flows(0.0, 0.5, 0.5) + jumps + movement + flows(0.5, 1.0, 0.5)
+    elif jumps:
+        stages += flows(0.0, MOMENT, 2 / 3) + jumps + flows(MOMENT, 1.0, 2 / 3) + movement
     else:
-        stages += _flows(system, dtype, 0.0, 1.0) + movement
+        stages += flows(0.0, 1.0, 1.0) + movement
     return [*stages, _FillSpareLanes()]
-
-
-def _flows(system: System, dtype: np.dtype, begin: float, end: float) -> list[Stage]:
-    if not system.flows:
-        return []
-    return [*midpoint_couplings(system, dtype, (end - begin) * STEP), Reactions(system, begin, end)]
 
 
 class _FillSpareLanes(Stage):

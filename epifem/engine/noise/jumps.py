@@ -17,6 +17,14 @@ from epifem.errors import EpifemError
 from epifem.expressions import ZERO, Expr, evaluate, symbol
 
 _FIRST_MARK = 8  # earlier keys under an event's key give its waiting time and its place
+# What a step adds up over its jumps, from their sizes and whether each is in its first half.
+_SUMS: dict[str, Callable[[np.ndarray, np.ndarray], np.ndarray]] = {
+    "sum": lambda sizes, early: sizes,
+    "log": lambda sizes, early: np.log1p(sizes),
+    "squares": lambda sizes, early: sizes**2,
+    "early": lambda sizes, early: sizes * early,
+    "early_squares": lambda sizes, early: sizes**2 * early,
+}
 
 
 @dataclass(frozen=True)
@@ -44,6 +52,7 @@ class JumpSource(Source):
         sizes: dict[str, Expr],
         mean_sizes: dict[str, Expr],
         typical_rate: float,
+        on_flows: bool,
     ) -> None:
         self.label, self.intensity, self.reach, self.marks = label, intensity, reach, marks
         self.inputs = inputs
@@ -65,13 +74,16 @@ class JumpSource(Source):
         names = {size: name for name, size in self.sizes.items()}
         for name in self.sizes:
             if type(reach) is Everywhere and self.same_everywhere[name]:
-                inputs.random |= {f"sum.{name}": 0.0, f"log.{name}": 0.0}
+                inputs.random |= {f"{kind}.{name}": 0.0 for kind in (_SUMS if on_flows else ("sum", "log"))}
         self.terms = tuple(
             Impulse(
                 target,
                 symbol(f"sum.{names[size]}"),
                 symbol(f"log.{names[size]}"),
                 mean_sizes.get(target, ZERO) * exposure,
+                symbol(f"squares.{names[size]}"),
+                (symbol(f"early.{names[size]}"), symbol(f"early_squares.{names[size]}")),
+                mean_sizes.get(target, ZERO) * intensity.baseline,
             )
             for target, size in sizes.items()
         )
@@ -85,9 +97,7 @@ class _JumpDraw(Draw):
         super().__init__(source, space)
         self.source, inputs, intensity = source, source.inputs, source.intensity
         self.rows = {
-            name: [
-                (kind, space.row(f"{kind}.{name}")) for kind in ("sum", "log") if f"{kind}.{name}" in space
-            ]
+            name: [(kind, space.row(f"{kind}.{name}")) for kind in _SUMS if f"{kind}.{name}" in space]
             for name in source.sizes
         }
         self.touched: tuple[np.ndarray, np.ndarray] | None = None
@@ -120,12 +130,14 @@ class _JumpDraw(Draw):
         self.bounds = np.searchsorted(events["step"], np.arange(block.shape[0] + 1))
         for k, (name, quantile) in enumerate(source.marks.items()):
             events[name] = quantile(uniforms(events["key"], _FIRST_MARK + k))
+        events["early"] = events["time"] < (block.edges[:-1] + block.lengths / 2)[events["step"]]
         self.drawn = events
         for name, size in source.sizes.items():
             if source.same_everywhere[name]:
                 events[name] = self.size_of(size, block, events, np.arange(len(events["lane"])), None)
-            if f"sum.{name}" in drawn:
-                for kind, values in (("sum", events[name]), ("log", np.log1p(events[name]))):
+            for kind, summand in _SUMS.items():
+                if f"{kind}.{name}" in drawn:
+                    values = summand(events[name], events["early"])
                     block.values[f"{kind}.{name}"] = np.zeros(block.shape)
                     np.add.at(block.values[f"{kind}.{name}"], (events["step"], events["lane"]), values)
         if source.excess in drawn:
@@ -198,7 +210,7 @@ class _JumpDraw(Draw):
                 else self.size_of(self.source.sizes[name], block, events, which, nodes)
             )
             for kind, row in rows:
-                np.add.at(row, self.touched, (sizes if kind == "sum" else np.log1p(sizes)).astype(row.dtype))
+                np.add.at(row, self.touched, _SUMS[kind](sizes, events["early"][which]).astype(row.dtype))
 
     def size_of(self, size: Expr, block: Block, events: Columns, which: np.ndarray, nodes: Any) -> np.ndarray:
         """The size of each hit, with the state as it is at the start of the step."""

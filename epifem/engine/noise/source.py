@@ -21,12 +21,19 @@ class Gaussian:
 
 @dataclass(frozen=True)
 class Impulse:
-    """A step's jumps on one target: the sums of size and of log(1 + size), and the expected sum of size."""
+    """A step's jumps on one target: the sums of size and of log(1 + size), and the expected sum of size.
+
+    On a flow there are also the sum of the squared sizes, the sums of size and of its square over the first
+    half of the step, and the `drag`: the compensator per unit of time, without any self-excitation.
+    """
 
     target: str
     summed: Expr
     log_factor: Expr
     compensator: Expr
+    squares: Expr
+    early: tuple[Expr, Expr]
+    drag: Expr
 
 
 class Source:

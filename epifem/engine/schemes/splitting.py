@@ -7,10 +7,10 @@ from epifem.engine.inputs import STEP
 from epifem.engine.movement.diffuse import Diffuse
 from epifem.engine.schemes import patankar
 from epifem.engine.schemes.common import coupling_stages, current_state, finish
-from epifem.engine.schemes.positive_noise import log_factors, remaining_noise
+from epifem.engine.schemes.positive_noise import around_flows, log_factors, remaining_noise, terms_of
 from epifem.engine.stages import Aggregate, Stage
 from epifem.engine.system import System
-from epifem.expressions import Expr, call
+from epifem.expressions import ZERO, Expr, call
 
 
 def default(system: System, dtype: np.dtype) -> list[Stage]:
@@ -44,12 +44,14 @@ def _local(system: System, dtype: np.dtype, length: Expr, *, noisy: bool) -> lis
     """The flows for `length`, between two halves of the exact noise factor."""
     program = Program(system.inputs, dtype)
     state = current_state(system)
-    logs = log_factors(system) if noisy else {}
+    logs = log_factors(system, terms_of(system)) if noisy else {}
     halves = {name: program.let(f"{name}_half_factor", call("exp", 0.5 * log)) for name, log in logs.items()}
     state |= {name: program.let(name, state[name] * half) for name, half in halves.items()}
+    before, after = around_flows(system) if length == STEP else ([], terms_of(system) if noisy else [])
+    state, early = remaining_noise(program, system, state, {}, before)
     state, amounts = patankar.second_order(program, system, state, length)
-    if noisy:
-        state, amounts = remaining_noise(program, system, state, amounts)
+    amounts = {name: amount + early.get(name, ZERO) for name, amount in amounts.items()}
+    state, amounts = remaining_noise(program, system, state, amounts, after)
     state |= {name: state[name] * half for name, half in halves.items()}
     return [*midpoint_couplings(system, dtype, length), finish(program, state, amounts)]
 

@@ -86,6 +86,7 @@ class _Jumps:
 
     def __init__(self, noise: Jumps, label: str, binder: Binder, t_end: float) -> None:
         self.noise, self.label, self.domain, self.inputs = noise, label, binder.domain, binder.inputs
+        self.on_flows = any(target in binder.model.flows for target in noise.on)
         self.marks: dict[str, Mark] = {}
         local = {} if noise.mark is None else {"mark": self.mark(noise.mark)}
         bound: dict[int, Expr] = {}  # one size for several targets stays one expression
@@ -159,7 +160,7 @@ class _Jumps:
         if radius is not None and self.domain.dim:
             reach = Balls(self.domain.points[order], radius) if radius else EachNode(order)
         sizes = (dict(self.marks), self.exprs, self.means)
-        return JumpSource(self.label, inputs, self.intensity, reach, *sizes, self.typical_rate)  # type: ignore[arg-type]
+        return JumpSource(self.label, inputs, self.intensity, reach, *sizes, self.typical_rate, self.on_flows)  # type: ignore[arg-type]
 
 
 _KINDS: dict[type, Any] = {Wiener: _Wiener, Jumps: _Jumps}

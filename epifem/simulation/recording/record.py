@@ -77,7 +77,7 @@ class FullRecorder(TotalsRecorder):
         super().__init__(run, paths, tracked=tracked)
         times, compartments, nodes = len(run.times), len(run.system.compartments), run.system.nodes
         self.kept = len(range(self.paths.start, min(self.paths.stop, run.settings.keep)))
-        self.outcomes = np.zeros((3, nodes))
+        self.outcomes = np.zeros((3 + len(run.engine.layout.tallies), nodes))  # summed maps, then tallies
         self.events: Events = []
         self.lowest = 0.0
         self.added, self.finished = np.zeros(times, np.int64), 0
@@ -164,6 +164,9 @@ class FullObserver(_TotalsObserver):
         super().finish()
         self.wait_until(lambda: self.recorder.finished == self.before)
         with self.recorder.finishing(self.paths, events_of(self.batch), self.lowest) as outcomes:
+            for sums, name in zip(outcomes[3:], self.run.engine.layout.tallies, strict=True):
+                for tally in self.batch.space.row(name).T[: len(self.paths)]:
+                    sums += tally
             if self.tracker:
                 reduce.add_outcomes(self.tracker.peak, self.tracker.arrival, len(self.paths), outcomes)
 

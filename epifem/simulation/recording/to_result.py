@@ -74,7 +74,7 @@ def _nodal(arrays: dict[str, np.ndarray]) -> xr.Dataset:
 def _maps(run: Run, recorder: FullRecorder) -> dict[str, np.ndarray]:
     if not run.populations:
         return {}
-    peaks, times, arrived = run.system.in_domain_order(recorder.outcomes)
+    peaks, times, arrived = run.system.in_domain_order(recorder.outcomes[:3])
     everyone, infections = run.populations[0], np.zeros(run.system.nodes)
     for row in map(run.variables.index, everyone.infections):
         for index in range(len(run.times)):

@@ -172,7 +172,8 @@ class StoredRecorder(FullRecorder):
         with np.load(self.folder / STATE) as state:
             notes = json.loads(state["notes"].item())
             self.order, self.slots, self.added = state["order"], state["slots"], state["added"]
-            self.outcomes = state["outcomes"]
+            outcomes = state["outcomes"][: len(self.outcomes)]  # format 1 has no tallies
+            self.outcomes[: len(outcomes)] = outcomes
             # Format 1 has no peaks. And a later version may tell the populations apart differently.
             if "peaks" in state and state["peaks"].shape[1:] == self.peaks.shape[1:]:
                 self.peaks[: notes["finished"]] = state["peaks"]
@@ -248,4 +249,4 @@ class _StoredObserver(FullObserver):
     def _arrays(self) -> dict[str, np.ndarray]:
         """Those on the nodes. Here the paths are the last axis, and in the file the first."""
         maps = {"peak": self.tracker.peak, "arrival": self.tracker.arrival} if self.tracker else {}
-        return {"values": self.batch.space.reported, **maps}
+        return {"values": self.batch.space.reported, **self.batch.space.carried, **maps}
