@@ -4,6 +4,7 @@ from collections.abc import Callable, Container
 from typing import Generic, TypeVar
 
 from epifem.errors import EpifemError
+from epifem.expressions.depth import allow_depth
 
 Meaning = TypeVar("Meaning")
 
@@ -32,6 +33,7 @@ class Scope(Generic[Meaning]):
             circle = " -> ".join([*self._pending[self._pending.index(name) :], name])
             raise EpifemError(f"Names are defined in a circle: {circle}. Give one of them a value.")
         if name not in self._meanings:
+            allow_depth(len(self._pending))
             self._pending.append(name)
             try:
                 self._meanings[name] = (self._define if name in self._own else self._outside)(name)

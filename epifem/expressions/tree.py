@@ -8,6 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from epifem.expressions.depth import allow_depth
+
 
 def _ratio(a: Any, b: Any) -> Any:
     return np.where(a == 0, 0.0, np.divide(a, b))
@@ -61,11 +63,14 @@ class Expr:
     value: Any = None
     lookup: Callable[..., Any] | None = None
     names: frozenset[str] = field(init=False)
+    depth: int = field(init=False)
     _hash: int = field(init=False)
 
     def __post_init__(self) -> None:
         own = [self.value] if self.op == "symbol" else []
         object.__setattr__(self, "names", frozenset(own).union(*(arg.names for arg in self.args)))
+        object.__setattr__(self, "depth", max((arg.depth + 1 for arg in self.args), default=0))
+        allow_depth(self.depth)
         object.__setattr__(self, "_hash", hash((self.op, self.args, self.value)))
 
     def __hash__(self) -> int:

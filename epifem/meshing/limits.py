@@ -7,6 +7,7 @@ from epifem.errors import EpifemError
 
 MAX_NODES = 5_000_000
 MAX_OUTLINE_NODES = 300_000
+MAX_REGIONS = 100_000
 DEFAULT_NODES = 10_000
 
 
@@ -16,6 +17,15 @@ def check_nodes(estimate: float, what: str) -> None:
         raise EpifemError(
             f"{what} would have about {estimate:,.0f} nodes; the limit is {MAX_NODES:,}. "
             "Use a larger size or fewer nodes."
+        )
+
+
+def check_regions(count: int) -> None:
+    """Refuse more regions than a result can hold totals for."""
+    if count > MAX_REGIONS:
+        raise EpifemError(
+            f"There are {count:,} regions; the limit is {MAX_REGIONS:,}. Take the regions from a coarser "
+            "level. Data can still be given on the fine one, as points or a raster."
         )
 
 

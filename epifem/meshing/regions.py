@@ -8,6 +8,7 @@ import shapely
 from scipy.spatial import KDTree
 
 from epifem.errors import EpifemError, plural
+from epifem.meshing.limits import check_regions
 from epifem.meshing.polygons import parts
 from epifem.meshing.territory import Territory
 from epifem.meshing.triangulate import node_areas
@@ -48,6 +49,7 @@ def districts(
     index = {name: position for position, name in enumerate(dict.fromkeys(texts[row] for row in named))}
     if not index:
         raise EpifemError(f"The attribute {attribute!r} is empty throughout. Name another as `regions`.")
+    check_regions(len(index))
     regions = np.array([index.get(text, len(index)) for text in texts])
 
     codes, distinct = {}, []

@@ -25,6 +25,7 @@ from epifem.model.noise import Demographic
 from epifem.simulation.binding.binder import Binder
 from epifem.simulation.binding.couplings import Term, TermReader, bind_aggregation, build_couplings
 from epifem.simulation.binding.initial import bind_initial, bind_pulses
+from epifem.simulation.binding.limits import check_size, check_switching
 from epifem.simulation.binding.movement import bind_diffusivities, bind_residence, plan_diffusion
 from epifem.simulation.binding.schedule import Schedule
 from epifem.simulation.binding.sources import BoundNoise, bind_noise
@@ -163,6 +164,7 @@ def bind_problem(
             f"Expected a Model and then a Domain, not a {type(model).__name__} and a "
             f"{type(domain).__name__}. Wrap a scikit-fem mesh as Domain(mesh)."
         )
+    check_size(model, domain)
     binder = Binder(model, domain, settings.start_date, swept or {})
     parameters = {name: binder.meaning(name) for name in model.parameters}
     for name in model.definitions:
@@ -177,6 +179,7 @@ def bind_problem(
     for each in noise:
         each.exprs = {target: reader.extract(expr) for target, expr in each.exprs.items()}
     start, pulses = bind_initial(binder, initial), bind_pulses(binder)
+    check_switching(binder.chains.values(), settings.t_end)
     return Problem(
         model=model,
         domain=domain,
