@@ -10,6 +10,7 @@ from epifem.analysis.reproduction.disease_free_problem import DiseaseFreeProblem
 from epifem.analysis.reproduction.disease_free_state import disease_free_state
 from epifem.analysis.reproduction.invasion import Invasion
 from epifem.analysis.reproduction.linearization import Linearization
+from epifem.analysis.reproduction.start import check_growth_at_start
 from epifem.analysis.sampling import half_width, require_level
 from epifem.domain.domain import Domain
 from epifem.errors import EpifemError, warn
@@ -142,7 +143,11 @@ def growth_rate(
         settings = replace(settings, paths=1)
     elif settings.paths < 2:
         raise EpifemError("An interval under noise needs paths=2 or more.")
-    state = disease_free_state(Linearization(rare, [0.0]))
+    # The rates that last decide where the uninfected settle. The run itself goes through the earlier ones.
+    lasting = _last_change(rare.problem) * (1 + 1e-9)
+    linear = Linearization(rare, [lasting if t_end is None or lasting < settings.t_end else 0.0])
+    state = disease_free_state(linear)
+    check_growth_at_start(linear, state)
     problem = rare.starting_from(state)
     step, steps = _first_run(problem, settings, t_end is not None)
     doublings = _DOUBLINGS if t_end is None else 0

@@ -22,7 +22,7 @@ class NextGeneration:
 
     def __init__(self, linear: Linearization, state: State, infections: Sequence[str]) -> None:
         self.linear, self.names = linear, linear.rare.infected
-        self.people = linear.rare.people(state)
+        self.state, self.people = state, linear.rare.people(state)
         state, names = linear.with_couplings(state), self.names
         new = [flow for flow in linear.problem.flows if flow.name in infections]
         rest = [flow for flow in linear.problem.flows if flow.name not in infections]
@@ -48,13 +48,25 @@ class NextGeneration:
             new[self.names.index(row)] += values * sources[column]
         return new
 
-    def local(self) -> np.ndarray:
-        """R0 at each node if nobody moved, and its surroundings were as infected as it is."""
+    def _matrices(self) -> tuple[np.ndarray, np.ndarray]:
+        """F and V at each node if nobody moved, and its surroundings were as infected as it is."""
         count, nodes = len(self.names), len(self.people)
         births = np.stack([self.infect(np.outer(unit, np.ones(nodes))).T for unit in np.eye(count)], axis=-1)
         losses = np.zeros_like(births)
         for (row, column), values in self.losses.items():
             losses[:, self.names.index(row), self.names.index(column)] = values
+        return births, losses
+
+    def fastest_growth(self) -> tuple[float, float]:
+        """The greatest local growth rate, and the rate at which the longest stage ends at that place."""
+        births, losses = (each[self.linear.rare.inhabited] for each in self._matrices())
+        rates = np.linalg.eigvals(births - losses).real.max(axis=1)
+        ends = np.diagonal(losses[rates.argmax()])
+        return float(rates.max()), float(min(ends[ends > 0], default=0.0))
+
+    def local(self) -> np.ndarray:
+        """R0 at each node if nobody moved."""
+        births, losses = self._matrices()
         leave = np.linalg.eigvals(losses).real.min(axis=1) > 1e-12 * np.abs(losses).max(axis=(1, 2))
         local = np.where(births.any(axis=(1, 2)), np.inf, 0.0)
         local[leave] = np.abs(np.linalg.eigvals(np.linalg.solve(losses[leave], births[leave]))).max(axis=1)

@@ -4,6 +4,7 @@ This is the definition for periodic rates (Wang and Zhao 2008), and it also serv
 transport only the engine knows. The lanes of one batch try several divisors at once.
 """
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
@@ -30,18 +31,10 @@ def threshold_divisor(
     period: float,
 ) -> tuple[float, np.ndarray, dict[str, np.ndarray]]:
     """R0, the density of new infections over a period, and the uninfected state."""
-    flows = tuple(
-        replace(flow, rate=flow.rate / symbol(_DIVISOR)) if flow.name in infections else flow
-        for flow in rare.problem.flows
-    )
-    # The start of one period is the end of the one before.
-    pulses = tuple(replace(p, time=p.time or period) for p in rare.problem.pulses if p.time < period)
     people = rare.people(state)
     for _ in range(30):
         trials = np.log(guess) + np.linspace(-0.35, 0.35, _TRIALS)
-        problem = replace(rare.starting_from(state), flows=flows, pulses=pulses)
-        problem = problem.with_settings(t_end=period, paths=_TRIALS, threads=1, save_every=period)
-        cycle = _Cycle(rare, problem.with_inputs(swept={_DIVISOR: np.exp(trials)}), people)
+        cycle = _Cycle(rare, _one_period(rare, state, infections, trials, period), people)
         root = cycle.root(trials)
         if trials[0] <= root <= trials[-1]:
             lane = int(np.argmin(np.abs(trials - root)))
@@ -52,6 +45,35 @@ def threshold_divisor(
         "No scaling of the new infections holds a rare infection steady. Check `infected` and `infections`, "
         "or use growth_rate."
     )
+
+
+def uninfected_after(
+    rare: DiseaseFreeProblem, infections: Sequence[str], period: float, time: float
+) -> dict[str, np.ndarray]:
+    """The uninfected after as many periods from the start as cover `time`."""
+    start = rare.start()
+    cycle = _Cycle(rare, _one_period(rare, start, infections, np.zeros(_TRIALS), period), rare.people(start))
+    for _ in range(math.ceil(min(time / period, _MOST_STEPS / cycle.invasion.run.grid.steps))):
+        cycle.period()
+    return cycle.uninfected()
+
+
+def _one_period(
+    rare: DiseaseFreeProblem,
+    state: Mapping[str, np.ndarray],
+    infections: Sequence[str],
+    trials: np.ndarray,
+    period: float,
+) -> Problem:
+    flows = tuple(
+        replace(flow, rate=flow.rate / symbol(_DIVISOR)) if flow.name in infections else flow
+        for flow in rare.problem.flows
+    )
+    # The start of one period is the end of the one before.
+    pulses = tuple(replace(p, time=p.time or period) for p in rare.problem.pulses if p.time < period)
+    problem = replace(rare.starting_from(state), flows=flows, pulses=pulses)
+    problem = problem.with_settings(t_end=period, paths=_TRIALS, threads=1, save_every=period)
+    return problem.with_inputs(swept={_DIVISOR: np.exp(trials)})
 
 
 class _Cycle:
@@ -67,7 +89,7 @@ class _Cycle:
         steps, periods, roots = self.invasion.run.grid.steps, 0, [np.inf, np.inf]
         while True:
             for _ in range(max(1, periods)):
-                growth = self._period()
+                growth = self.period()
                 periods += 1
             roots.append(_zero(trials, growth))
             change, earlier = abs(roots[-1] - roots[-2]), abs(roots[-2] - roots[-3])
@@ -78,7 +100,7 @@ class _Cycle:
                 warn(f"R0 had not settled after {periods} periods: it still changed by {change:.2%}.")
                 return roots[-1]
 
-    def _period(self) -> np.ndarray:
+    def period(self) -> np.ndarray:
         """The growth where infection is most common, which settles sooner than that of the total."""
         batch, invasion = self.batch, self.invasion
         before = self._prevalence()

@@ -1,15 +1,18 @@
 """The basic reproduction number."""
 
+import math
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 
 from epifem.aliases import Date, Moment, Names, Values
 from epifem.analysis.reproduction.disease_free_problem import DiseaseFreeProblem, known_names
-from epifem.analysis.reproduction.disease_free_state import disease_free_state
+from epifem.analysis.reproduction.disease_free_state import disease_free_state, state_after
 from epifem.analysis.reproduction.linearization import Linearization
 from epifem.analysis.reproduction.next_generation import NextGeneration
-from epifem.analysis.reproduction.periodic_r0 import threshold_divisor
+from epifem.analysis.reproduction.periodic_r0 import threshold_divisor, uninfected_after
+from epifem.analysis.reproduction.start import r0_at_start
 from epifem.checks import require_number
 from epifem.dates import as_moment, model_time
 from epifem.domain.domain import Domain
@@ -34,6 +37,9 @@ class R0:
         Where new infections fall while the disease is rare, as a density whose integral is 1.
     local : numpy.ndarray (node)
         R0 at each place if nobody moved. With a period, it is that of the mean rates.
+    at_start : float
+        The reproduction number at the given start, before the uninfected have settled. With a period, and if
+        they do not start settled, it is that of the mean rates.
 
     Examples
     --------
@@ -46,9 +52,14 @@ class R0:
     value: float
     map: np.ndarray = field(repr=False)
     local: np.ndarray = field(repr=False)
+    at_start: float = math.nan
 
     def __float__(self) -> float:
         return self.value
+
+    def __str__(self) -> str:
+        differs = abs(self.at_start - self.value) > 1e-3 * max(self.value, 1)
+        return f"R0 = {self.value:.5g}" + differs * f" ({self.at_start:.5g} at the start)"
 
 
 def r0(
@@ -66,7 +77,8 @@ def r0(
     """The basic reproduction number: the spectral radius of the next-generation operator.
 
     Movement and contact kernels count, and noise does not. It is taken at the disease-free state that
-    `initial` settles into, once its infected are made susceptible.
+    `initial` settles into, once its infected are made susceptible. A warning says if that state comes
+    too late to speak for an outbreak from `initial`.
 
     Parameters
     ----------
@@ -94,7 +106,7 @@ def r0(
     Returns
     -------
     R0
-        The number as `value`, and the maps `map` and `local`.
+        The number as `value`, that of the start as `at_start`, and the maps `map` and `local`.
 
     Examples
     --------
@@ -123,19 +135,22 @@ def r0(
     generation = NextGeneration(linear, state, new)
     local = generation.local()
     value, density = generation.leading(local)
-    if value == 0:
-        warn(
-            f"R0 is 0: a trace of {', '.join(rare.infected)} causes no new infections. If that is not meant, "
-            "check `infected`, the rates, and that `initial` has someone to infect."
-        )
+    advance = partial(state_after, linear)
     if value > 0 and (period is not None or problem.aggregation):
         if period is None:  # any window will do; this one lets a few generations pass
             slowest = min(np.abs(each).max() for (a, b), each in generation.losses.items() if a == b)
             length = 5 / slowest
         value, density, state = threshold_divisor(rare, state, new, value, length)
+        generation, advance = NextGeneration(linear, state, new), partial(uninfected_after, rare, new, length)
         if problem.aggregation:
-            local = NextGeneration(linear, state, new).local()
-    return R0(value, density / (density @ domain.weights), local)
+            local = generation.local()
+    at_start = r0_at_start(value, generation, new, advance)
+    if value == at_start == 0:
+        warn(
+            f"R0 is 0: a trace of {', '.join(rare.infected)} causes no new infections. If that is not meant, "
+            "check `infected`, the rates, and that `initial` has someone to infect."
+        )
+    return R0(value, density / (density @ domain.weights), local, at_start)
 
 
 def _averaged(rare: DiseaseFreeProblem, period: float) -> Linearization:
