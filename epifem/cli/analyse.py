@@ -90,7 +90,7 @@ def r0(file: Path | None, example: str | None, maps: Path | None, force: bool) -
     if maps:
         _files(scenario, maps.parent, force, maps.name, named=True)
     found = _analyse(scenario, "r0")
-    click.echo(f"R0 = {found.value:.5g}")
+    click.echo(found)
     if scenario.domain.dim:
         click.echo(f"Local R0: {found.local.min():.4g} to {found.local.max():.4g}")
     if maps:
