@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+import atexit
 import json
 import os
 import re
+import shutil
+import tempfile
 import warnings
 import zipfile
 import zlib
@@ -131,7 +134,7 @@ def _datasets(path: Path) -> list[tuple[str, str | bytes, str | None]]:
         raise EpifemError(f"{path.name} is not in a GIS format that epifem reads. {hint}")
     try:
         if suffix != ".zip":
-            return [(path.name, str(path.resolve()), _checked(path.parent, path.name))]
+            return [(path.name, _literal(path.resolve()), _checked(path.parent, path.name))]
         with zipfile.ZipFile(path) as archive:
             return [
                 (
@@ -152,6 +155,17 @@ def _dataset_of(name: str) -> PurePosixPath:
     """A geodatabase is a folder of files."""
     member = PurePosixPath(name)
     return member.parent if member.parent.suffix.lower() == ".gdb" else member
+
+
+def _literal(path: Path) -> str:
+    """What GDAL opens. pyogrio reads a plain path as a URL, in which "!" and ";" have a meaning."""
+    if not re.search("[!;]", str(path)):
+        return str(path)
+    if path.is_file():
+        return f"/vsisubfile/0,{path}"
+    folder = tempfile.mkdtemp(prefix="epifem-")
+    atexit.register(shutil.rmtree, folder, ignore_errors=True)
+    return str(shutil.copytree(path, Path(folder, f"copy{path.suffix}")))
 
 
 def _within(archive: zipfile.ZipFile, member: PurePosixPath) -> zipfile.Path:

@@ -102,3 +102,35 @@ def test_refusals_name_the_cause(made_up, domain, tmp_path):
         with pytest.raises(ef.EpifemError, match=message):
             made_up(domain("map")).to_geotiff(tmp_path / "map.tif", **arguments)
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("name", ["peak", "infections", "Attack_Rate"])
+def test_a_flow_named_like_an_outcome_has_its_own_column(made_up, domain, name, tmp_path):
+    def export(flow):
+        result = made_up(domain("map"), model=ef.Model(["S", "I"], {flow: "S -> I: S * I"}))
+        return geopandas.read_file(result.to_geopackage(tmp_path / "regions.gpkg"))
+
+    assert export(name).equals(export("plain").rename(columns={"plain": f"{name}_"}))
+
+
+@pytest.fixture(scope="module", params=[180, 179.5], ids=["joined", "islands"])
+def across_180(request):
+    halves = [shapely.box(178, -18, request.param, -16), shapely.box(-180, -18, -179, -16)]
+    return ef.Domain.from_boundary(halves, crs="EPSG:4326", nodes=200)
+
+
+@pytest.mark.parametrize("crs", ["EPSG:6933", "ESRI:54009", "EPSG:3857", "EPSG:4326", "EPSG:32760"])
+def test_a_map_across_longitude_180_covers_the_domain_only(made_up, across_180, crs, tmp_path):
+    with rasterio.open(made_up(across_180).to_geotiff(tmp_path / "map.tif", "S", crs=crs)) as raster:
+        covered = np.isfinite(raster.read(1))
+        pixel = raster.res[0] ** 2 / 1e6
+    cosine = np.cos(np.radians(17))
+    scale = {"EPSG:3857": cosine**2, "EPSG:4326": 111.2e3**2 * cosine}.get(crs, 1)
+    assert covered.sum() * pixel * scale == pytest.approx(across_180.measure, rel=0.02)
+    assert covered.mean() > 0.5
+
+
+def test_a_map_round_a_pole_is_not_torn_open(made_up, tmp_path):
+    cap = ef.Domain.from_boundary(shapely.Point(3e4, 1e4).buffer(3e5), crs="EPSG:3031", nodes=100)
+    with pytest.raises(ef.EpifemError, match="cuts through the domain"):
+        made_up(cap).to_geotiff(tmp_path / "map.tif", crs="EPSG:4326")

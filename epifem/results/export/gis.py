@@ -97,12 +97,14 @@ def write_geopackage(result: Result, path: PathLike, index: int, crs: Any) -> Pa
         "area": shapely.area(polygons),
         "time": np.full(len(polygons), saved_times(result)[index]),
     }
-    means = {name: array.variable.isel(time=index).mean("path") for name, array in result.regions.items()}
-    means |= {name: array.mean("path") for name, array in outcomes(result, by_region=True).items()}
-    for name, values in means.items():
+    totals = {name: array.variable.isel(time=index) for name, array in result.regions.items()}
+    # The outcomes keep their names, and a flow that shares one gets an underscore.
+    summaries = outcomes(result, by_region=True)
+    named = [(unused(str(name), map(str, summaries), str.casefold), each) for name, each in totals.items()]
+    for name, values in (*named, *summaries.items()):
         # SQLite ignores the case of column names.
         columns[unused(str(name), [*columns, *_RESERVED_COLUMNS], str.casefold)] = np.asarray(
-            values, dtype=float
+            values.mean("path"), dtype=float
         )
 
     memory = io.BytesIO()
@@ -146,12 +148,35 @@ class _Projection:
         except pyproj.exceptions.ProjError as error:
             raise EpifemError(f"Cannot use the CRS {crs!r}: {error}. Give one such as 'EPSG:4326'.") from None
         self.wkt = target.to_wkt()
-        x, y = self._transformer.transform(*domain.points.T)
-        if not np.isfinite([x, y]).all():
+        self._turn = 0.0
+        if not np.isfinite(self(domain.points)).all():
             raise EpifemError(f"The CRS {crs!r} does not cover the whole domain. Leave `crs` out.")
-        # Across the antimeridian longitudes run on past 180, so that the map stays in one piece.
-        self._unwrap = target.is_geographic and np.ptp(x) > 180 and np.ptp(x % 360) < np.ptp(x)
+        # Across the antimeridian the coordinates run on past the world's edge, so that the map is one piece.
+        if target.is_geographic:
+            x = self(domain.points)[:, 0]
+            self._turn = 360.0 * (np.ptp(x) > 180 and np.ptp(x % 360) < np.ptp(x))
+        elif self._tears(domain):
+            self._transformer = pyproj.Transformer.from_crs(
+                domain.crs, target, always_xy=True, force_over=True
+            )
+        if self._tears(domain, cells_only=True):
+            raise EpifemError(
+                f"The edge of the map in the CRS {crs!r}, such as longitude 180 or a pole, cuts through the "
+                "domain. Leave `crs` out, or give one that is centred on the domain."
+            )
 
     def __call__(self, points: np.ndarray) -> np.ndarray:
         x, y = self._transformer.transform(*points.T)
-        return np.column_stack([x % 360 if self._unwrap else x, y])
+        return np.column_stack([x % self._turn if self._turn else x, y])
+
+    def _tears(self, domain: Domain, *, cells_only: bool = False) -> bool:
+        """Whether the world's edge cuts a cell, or the line to a node from the first, as between islands.
+
+        The middle of such a line lands near one of its ends.
+        """
+        ends = np.column_stack([domain.cells.ravel(), np.roll(domain.cells, 1, axis=1).ravel()])
+        if not cells_only:
+            ends = np.vstack([ends, np.arange(1, len(domain.points))[:, None] * [0, 1]])
+        (one, other), middle = self(domain.points)[ends.T], self(domain.points[ends].mean(axis=1))
+        astray, length = (np.hypot(*each.T) for each in (middle - (one + other) / 2, one - other))
+        return bool((astray > 0.4 * length + 1e-6 * length.max()).any())

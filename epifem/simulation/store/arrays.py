@@ -5,6 +5,8 @@ They are not mapped: mapped pages count as the process's memory, and a full disk
 
 import math
 import os
+import zipfile
+import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -14,6 +16,12 @@ import numpy as np
 from xarray.backends import BackendArray
 from xarray.core import indexing
 
+UNKNOWN = -1  # in place of the checksum of what was never written, or was written in format 1
+
+
+class Damaged(ValueError):
+    """The error for stored numbers that are not those that were written."""
+
 
 class ArrayFile:
     """An array in a file, read and written in pieces.
@@ -21,8 +29,10 @@ class ArrayFile:
     An index picks along the leading axes. What was never written reads as zeros, and takes no space.
     """
 
-    def __init__(self, path: Path, shape: tuple[int, ...], dtype: Any, *, new: bool) -> None:
+    def __init__(self, path: Path, shape: tuple[int, ...], dtype: Any, *, new: bool, depth: int = -1) -> None:
         self.path, self.shape, self.dtype = path, shape, np.dtype(dtype)
+        # One for each index of the first `depth` axes, by default all but the last. Reading checks them.
+        self.checksums = np.full(shape[:depth], UNKNOWN, np.int64)
         size = math.prod(shape) * self.dtype.itemsize
         with path.open("wb" if new else "rb") as file:
             if new:
@@ -43,12 +53,24 @@ class ArrayFile:
             file.seek(self._offset(index))
             if file.readinto(out.data) != out.nbytes:
                 raise OSError(f"{self.path.name} is cut short")
+        expected = self.checksums[index].reshape(-1)
+        if ((expected != UNKNOWN) & (expected != self._checksums_of(out))).any():
+            raise Damaged(f"{self.path.name} does not match its checksum")
         return out
 
     def write(self, values: np.ndarray, *index: int) -> None:
         with self.path.open("r+b") as file:
             file.seek(self._offset(index))
-            file.write(np.ascontiguousarray(values, self.dtype).data)
+            file.write((values := np.ascontiguousarray(values, self.dtype)).data)
+        found = self._checksums_of(values)
+        first = int(
+            np.ravel_multi_index((*index, *[0] * (self.checksums.ndim - len(index))), self.checksums.shape)
+        )
+        self.checksums.flat[first : first + len(found)] = found
+
+    def _checksums_of(self, values: np.ndarray) -> np.ndarray:
+        size, flat = math.prod(self.shape[self.checksums.ndim :]), values.reshape(-1)
+        return np.array([zlib.crc32(flat[at : at + size].data) for at in range(0, flat.size, max(size, 1))])
 
     def sync(self) -> None:
         with self.path.open("r+b") as file:
@@ -57,6 +79,20 @@ class ArrayFile:
     def _offset(self, index: tuple[int, ...]) -> int:
         before = sum(int(each) * math.prod(self.shape[axis + 1 :]) for axis, each in enumerate(index))
         return self.start + before * self.dtype.itemsize
+
+
+def read_arrays(path: Path) -> dict[str, np.ndarray]:
+    """Those of a .npz file, once every one has passed the archive's own checksums."""
+    with path.open("rb") as file:
+        try:
+            with zipfile.ZipFile(file) as archive:
+                if archive.testzip() is not None:
+                    raise zipfile.BadZipFile("it does not match its checksum")
+            file.seek(0)
+            with np.load(file) as arrays:
+                return dict(arrays)
+        except Exception as error:  # by the place of the damage, of almost any kind
+            raise Damaged(f"{path.name}: {error}") from error
 
 
 @contextmanager

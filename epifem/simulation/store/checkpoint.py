@@ -9,7 +9,6 @@ import json
 import secrets
 import threading
 import time
-import zipfile
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
@@ -19,13 +18,14 @@ from typing import Any
 import numpy as np
 
 from epifem.engine.batch import Batch
+from epifem.errors import warn
 from epifem.simulation.ensemble import Stopped
 from epifem.simulation.recording.record import Events, FullObserver, FullRecorder
 from epifem.simulation.run import Run
-from epifem.simulation.store.arrays import ArrayFile, durable, lazy
+from epifem.simulation.store.arrays import UNKNOWN, ArrayFile, durable, lazy, read_arrays
 
 STATE = "state.npz"
-DAMAGE = (ValueError, KeyError, EOFError, FileNotFoundError, zipfile.BadZipFile)
+DAMAGE = (ValueError, KeyError, EOFError, FileNotFoundError)
 LEAST_SECONDS = 2.0  # between checkpoints
 PATIENCE = 30  # and at least this many times as long as the last one took
 
@@ -54,7 +54,11 @@ class StoredRecorder(FullRecorder):
     def allocate(self, moments: tuple[int, ...], fields: tuple[int, ...]) -> None:
         self.moment_file = ArrayFile(self.folder / "moments.npy", (2, *moments), float, new=self.new)
         self.field_file = ArrayFile(self.folder / "fields.npy", fields, self.run.settings.dtype, new=self.new)
-        self.sum_file = ArrayFile(self.folder / "totals.npy", self.sums.shape, float, new=self.new)
+        self.sum_file = ArrayFile(self.folder / "totals.npy", self.sums.shape, float, new=self.new, depth=1)
+
+    @property
+    def files(self) -> list[ArrayFile]:
+        return [each for each in vars(self).values() if isinstance(each, ArrayFile)]
 
     def from_file(self, values: np.ndarray) -> np.ndarray:
         if not (self.renumbered and values.size):
@@ -121,7 +125,7 @@ class StoredRecorder(FullRecorder):
         self.sum_file.write(self.sums[paths.start : paths.stop], paths.start)
         name = f"batch-{paths.start}-{secrets.token_hex(4)}.npz"
         with durable(self.folder / name) as file:
-            np.savez(file, **arrays)
+            np.savez(file, **arrays, sums=self.sums[paths.start : paths.stop])
         with self.changed:
             if paths in self.snapshots:
                 self.superseded.append(self.snapshots[paths])
@@ -134,7 +138,7 @@ class StoredRecorder(FullRecorder):
             if not self.sound or (when_due and start - self.committed_at < self.interval):
                 return
             with self._changing():
-                for each in (self.moment_file, self.field_file, self.sum_file):
+                for each in self.files:
                     each.sync()
                 with durable(self.folder / STATE) as file:
                     np.savez(file, **self._state())
@@ -152,11 +156,13 @@ class StoredRecorder(FullRecorder):
             "finished": self.finished,
             "lowest": self.lowest,
             "chunk": self.chunk,
+            "checked": [each.path.name for each in self.files],
             "batches": [[paths.start, paths.stop, name] for paths, name in self.snapshots.items()],
             "events": [[label, list(parts[0])] for label, parts in events.items()],
         }
         return {
             "notes": json.dumps(notes),
+            **{f"checksums of {each.path.name}": each.checksums.copy() for each in self.files},
             "order": self.order,
             "slots": self.slots,
             "added": self.added,
@@ -169,23 +175,36 @@ class StoredRecorder(FullRecorder):
         }
 
     def _restore(self) -> None:
-        with np.load(self.folder / STATE) as state:
-            notes = json.loads(state["notes"].item())
-            self.order, self.slots, self.added = state["order"], state["slots"], state["added"]
-            outcomes = state["outcomes"][: len(self.outcomes)]  # format 1 has no tallies
-            self.outcomes[: len(outcomes)] = outcomes
-            # Format 1 has no peaks. And a later version may tell the populations apart differently.
-            if "peaks" in state and state["peaks"].shape[1:] == self.peaks.shape[1:]:
-                self.peaks[: notes["finished"]] = state["peaks"]
-            elif notes["finished"] or notes["batches"]:
-                self.tracked, self.peaks = False, self.peaks[:, :, :0]
-            self.events = [
-                (label, {name: state[f"events_{number}_{name}"] for name in names})
-                for number, (label, names) in enumerate(notes["events"])
-            ]
+        state = read_arrays(self.folder / STATE)
+        notes = json.loads(state["notes"].item())
+        self.order, self.slots, self.added = state["order"], state["slots"], state["added"]
+        outcomes = state["outcomes"][: len(self.outcomes)]  # format 1 has no tallies
+        self.outcomes[: len(outcomes)] = outcomes
+        # Format 1 has no peaks. And a later version may tell the populations apart differently.
+        if "peaks" in state and state["peaks"].shape[1:] == self.peaks.shape[1:]:
+            self.peaks[: notes["finished"]] = state["peaks"]
+        elif notes["finished"] or notes["batches"]:
+            self.tracked, self.peaks = False, self.peaks[:, :, :0]
+        self.events = [
+            (label, {name: state[f"events_{number}_{name}"] for name in names})
+            for number, (label, names) in enumerate(notes["events"])
+        ]
         self.finished, self.lowest, self.chunk = notes["finished"], notes["lowest"], notes["chunk"]
         self.snapshots = {range(start, stop): Path(name).name for start, stop, name in notes["batches"]}
+        for each in self.files:
+            if each.path.name in notes.get("checked", ()):
+                each.checksums[...] = state[f"checksums of {each.path.name}"]
+        self.sum_file.checksums[self.finished :] = UNKNOWN  # written again since; a snapshot has its own
         self.sum_file.read(out=self.sums)
+        # Reading checks: damage must show now, and not when the run has ended.
+        for index in np.flatnonzero(self.added):
+            self.moment_file.read(self.slots[index], index)
+        self.check_fields(range(self.finished), len(self.run.times))
+
+    def check_fields(self, paths: range, times: int) -> None:
+        for path in range(paths.start, min(paths.stop, self.field_file.shape[0])):
+            for index in range(times):
+                self.field_file.read(path, index)
 
     def mean(self, index: int, row: int) -> np.ndarray:
         return self.from_file(self.moment_file.read(self.slots[index], index, row))
@@ -218,10 +237,13 @@ class _StoredObserver(FullObserver):
         if self.paths not in recorder.snapshots:
             return super().begin()
         try:
-            with np.load(recorder.folder / recorder.snapshots[self.paths]) as file:
-                saved = dict(file)
-        except DAMAGE:
-            return super().begin()  # a snapshot only saves time: its paths can run again from the start
+            saved = read_arrays(recorder.folder / recorder.snapshots[self.paths])
+            recorder.check_fields(self.paths, int(saved["index"]))
+        except DAMAGE as error:  # a snapshot only saves time
+            warn(f"The checkpoint is damaged ({error}), so the paths under way run again from their start.")
+            return super().begin()
+        if "sums" in saved:
+            recorder.sums[self.paths.start : self.paths.stop] = saved["sums"]
         lanes = batch.space.filled
         for name, array in self._arrays().items():
             if name in saved and saved[name].size:

@@ -3,6 +3,7 @@
 import json
 import os
 import shutil
+import zlib
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
@@ -19,14 +20,18 @@ from epifem.simulation.binding.problem import Problem
 from epifem.simulation.estimate import result_size
 from epifem.simulation.recording.to_result import to_result
 from epifem.simulation.run import Run
-from epifem.simulation.store.arrays import durable, sync_folder
+from epifem.simulation.store.arrays import Damaged, durable, sync_folder
 from epifem.simulation.store.checkpoint import DAMAGE, STATE, StoredRecorder
 from epifem.simulation.store.identity import differences, identity
 from epifem.simulation.store.lock import locked
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _HEADER = "run.json"
 _START_AGAIN = "start again with force=True or --force, or choose another folder"
+
+
+def _checksum(header: Mapping[str, Any]) -> int:
+    return zlib.crc32(json.dumps({key: each for key, each in header.items() if key != "checksum"}).encode())
 
 
 class Folder:
@@ -98,7 +103,9 @@ class Folder:
                     f"The run in {self.path} is in checkpoint format {header['format']}, and this epifem "
                     f"reads up to format {FORMAT_VERSION}. Upgrade epifem."
                 )
-            return {key: header[key] for key in ("format", "version", "asked", "chosen")}
+            if header["format"] > 1 and header["checksum"] != _checksum(header):
+                raise Damaged(f"{_HEADER} does not match its checksum")
+            return header | {key: header[key] for key in ("version", "asked", "chosen")}
 
     @contextmanager
     def recording(self, run: Run) -> Iterator[StoredRecorder]:
@@ -112,6 +119,8 @@ class Folder:
             try:
                 yield recorder
                 write_result(to_result(run, recorder), self.file, json.dumps(self.header))
+            except Damaged as error:
+                raise self._damaged(error) from error
             except BaseException as error:
                 if isinstance(error, EpifemError) and not (recorder.finished or self._has_state()):
                     self._remove_checkpoint()  # a model that fails at once leaves nothing to be forced away
@@ -143,6 +152,7 @@ class Folder:
                 if not is_foreign(file):
                     remove_file(file)
         self.header["chosen"] = {"dt": settings.dt, "save_every": settings.save_every}
+        self.header["checksum"] = _checksum(self.header)
         self.checkpoint.mkdir(exist_ok=True)
         with durable(self.checkpoint / _HEADER) as header:
             header.write(json.dumps(self.header, indent=1).encode())
@@ -168,10 +178,13 @@ class Folder:
         try:
             yield
         except (*DAMAGE, TypeError) as error:
-            raise EpifemError(
-                f"The checkpoint in {self.path} is damaged ({error}). If it is a copy, copy it again; "
-                f"otherwise {_START_AGAIN}."
-            ) from error
+            raise self._damaged(error) from error
+
+    def _damaged(self, error: Exception) -> EpifemError:
+        return EpifemError(
+            f"The checkpoint in {self.path} is damaged ({error}). If it is a copy, copy it again; "
+            f"otherwise {_START_AGAIN}."
+        )
 
     @contextmanager
     def _writing(self) -> Iterator[None]:

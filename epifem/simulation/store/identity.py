@@ -62,6 +62,8 @@ def _digest(array: np.ndarray) -> str:
 
 
 def differences(old: Any, new: Any, where: str = "") -> Iterator[str]:
+    if where.endswith(".histogram") and isinstance(old, list):
+        old = _merged_bins(*old)
     if isinstance(old, dict) and isinstance(new, dict):
         for key in old | new:
             default = getattr(Settings, key, None) if where == "run" else None
@@ -73,6 +75,12 @@ def differences(old: Any, new: Any, where: str = "") -> Iterator[str]:
     elif old != new and not (old != old and new != new):  # NaN is no change from NaN
         before, after = _shown(old), _shown(new)
         yield f"{where} has other values" if before == after else f"{where} was {before} and is now {after}"
+
+
+def _merged_bins(heights: list[float], edges: list[float]) -> list[list[float]]:
+    """Format 1 kept neighbouring bins of one height apart. They make the same distribution as one bin."""
+    firsts = [k for k, height in enumerate(heights) if k == 0 or height != heights[k - 1]]
+    return [[heights[k] for k in firsts], [edges[k] for k in (*firsts, -1)]]
 
 
 def _shown(value: Any) -> str:

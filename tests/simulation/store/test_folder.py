@@ -1,7 +1,9 @@
 import errno
 import json
 import shutil
+from contextlib import nullcontext
 from functools import partial
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
@@ -115,9 +117,45 @@ def test_a_checkpoint_that_is_cut_short_is_refused(problem, unfinished, name):
         ef.simulate(*problem, **RUN, store=unfinished, resume=True)
 
 
+def zero_the_first_numbers(file):
+    array = np.load(file, mmap_mode="r+")
+    array[..., 0, :2] = 0
+    array.flush()
+
+
+@pytest.mark.parametrize("name", ["run.json", "state.npz", "moments.npy", "fields.npy", "totals.npy"])
+def test_a_damaged_checkpoint_is_refused_by_name(problem, name, tmp_path, monkeypatch):
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr("epifem.simulation.store.folder.write_result", Mock(side_effect=KeyboardInterrupt))
+        ef.simulate(*problem, **RUN, store=tmp_path)
+    file = tmp_path / "result.checkpoint" / name
+    if name == "run.json":
+        file.write_text(json.dumps(json.loads(file.read_text()) | {"chosen": {"dt": 0.04, "save_every": 1}}))
+    elif name == "state.npz":
+        file.write_bytes(
+            (data := file.read_bytes())[:3000] + bytes(x ^ 1 for x in data[3000:3008]) + data[3008:]
+        )
+    else:
+        zero_the_first_numbers(file)
+    with pytest.raises(ef.EpifemError, match=f"is damaged .{name}"):
+        ef.simulate(*problem, **RUN, store=tmp_path, resume=True)
+
+
+@pytest.mark.parametrize("name", ["fields.npy", "totals.npy", "batch-*"])
+def test_damage_to_paths_under_way_changes_no_number(problem, unfinished, assert_identical, name):
+    (file,) = (unfinished / "result.checkpoint").glob(name)
+    if name == "batch-*":
+        file.write_bytes((data := file.read_bytes())[:512] + bytes(512) + data[1024:])
+    else:
+        zero_the_first_numbers(file)
+    with nullcontext() if name == "totals.npy" else pytest.warns(ef.EpifemWarning, match="run again"):
+        resumed = ef.simulate(*problem, **RUN, store=unfinished, resume=True)
+    assert_identical(resumed, ef.simulate(*problem, **RUN))
+
+
 def test_a_newer_format_is_refused(problem, unfinished):
     file = unfinished / "result.checkpoint" / "run.json"
-    file.write_text(json.dumps({"format": 2}))
+    file.write_text(json.dumps({"format": 3}))
     with pytest.raises(ef.EpifemError, match="Upgrade"):
         ef.simulate(*problem, **RUN, store=unfinished, resume=True)
 
