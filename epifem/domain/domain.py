@@ -19,7 +19,7 @@ from epifem.domain import shapes
 from epifem.domain.assembly import Elements, skfem_mesh
 from epifem.domain.parts import RESERVED_NAMES, Parts
 from epifem.domain.quality import Quality, quality
-from epifem.domain.refinement import Prolongation, refine
+from epifem.domain.refinement import refine
 from epifem.domain.simplices import CELL_NAMES, frozen
 from epifem.domain.values import Evaluator, as_numbers
 from epifem.errors import EpifemError, listing, plural, suggest, warn
@@ -55,7 +55,8 @@ class Domain:
     <Domain: 25 nodes, 32 triangles in 2D, area 1>
     """
 
-    _prolongations: tuple[Prolongation, ...] = ()  # from each mesh that this one was refined from
+    # Of each coarser mesh that led to this one: its number of nodes, and the ends of its halved edges.
+    _refined_from: tuple[tuple[int, np.ndarray], ...] = ()
 
     def __init__(self, mesh: skfem.Mesh | meshio.Mesh | pyvista.DataObject) -> None:
         from epifem.domain.io.objects import from_object
@@ -446,7 +447,7 @@ class Domain:
 
         The outline, the regions and the old nodes with their numbers stay. Fields are interpolated so that
         a population keeps its total, in each region too. Nodal arrays of this domain serve as values on the
-        new one, and are carried over in the same way.
+        new one, where they are interpolated linearly.
 
         Parameters
         ----------
@@ -470,9 +471,9 @@ class Domain:
             warn("`where` is true at no node, so nothing is refined. Make it at least a cell wide.")
         if not (self.dim and chosen.any()):
             return self
-        parts, prolong = refine(self, chosen)
+        parts, ends = refine(self, chosen)
         domain = self._of(parts)
-        domain._prolongations = (*self._prolongations, prolong)
+        domain._refined_from = (*self._refined_from, (len(self.points), ends))
         return domain
 
     def with_fields(self, /, **values: Value) -> Domain:

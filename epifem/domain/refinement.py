@@ -34,8 +34,8 @@ _CORES = np.array(
 
 
 @dataclass(frozen=True, eq=False)
-class Prolongation:
-    """The way from values on a mesh to values on its refinement, whose first nodes are the old ones.
+class _Prolongation:
+    """The way from a field on a mesh to that on its refinement, whose first nodes are the old ones.
 
     Regions are counted from 1 here, with 0 for the nodes in none.
     """
@@ -83,8 +83,8 @@ def _ratio(above: np.ndarray, below: np.ndarray) -> np.ndarray:
     return np.divide(above, below, out=np.zeros_like(above), where=below > 0)
 
 
-def refine(domain: Domain, chosen: np.ndarray) -> tuple[Parts, Prolongation]:
-    """The domain with every edge halved in the cells that touch a `chosen` node."""
+def refine(domain: Domain, chosen: np.ndarray) -> tuple[Parts, np.ndarray]:
+    """The domain with every edge halved in the cells that touch a `chosen` node, and those edges' ends."""
     elements, old = domain._elements, len(domain.points)
     lengths = np.linalg.norm(np.subtract(*domain.points[elements.edges]), axis=1)
     # Cells agree on how to cut the face between them, because they all cut edges in this one order.
@@ -107,7 +107,7 @@ def refine(domain: Domain, chosen: np.ndarray) -> tuple[Parts, Prolongation]:
 
     weights = Elements(points, cells).weights
     regions = _regions(domain.node_regions + 1, ends, points[old:], weights[old:])
-    prolong = Prolongation(ends, domain.weights, weights, regions)
+    prolong = _Prolongation(ends, domain.weights, weights, regions)
     carried = {name: prolong(values) for name, values in domain.fields.items()}
     notes = list(domain.notes)
     if scaled := {name: change for name, (_, change) in carried.items() if change}:
@@ -117,7 +117,7 @@ def refine(domain: Domain, chosen: np.ndarray) -> tuple[Parts, Prolongation]:
         )
     fields = {name: values for name, (values, _) in carried.items()}
     named = domain.regions, regions - 1, domain._region_codes
-    return Parts(points, cells, domain._crs_wkt, *named, fields, notes, domain._outline), prolong
+    return Parts(points, cells, domain._crs_wkt, *named, fields, notes, domain._outline), ends
 
 
 def _edges_to_halve(elements: Elements, ranks: np.ndarray, cells: np.ndarray) -> np.ndarray:

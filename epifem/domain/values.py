@@ -81,9 +81,9 @@ class Evaluator:
         array, nodes = as_numbers(value), len(self.domain.points)
         if array.ndim == 0:
             return np.full(nodes, array)
-        for prolong in self.domain._prolongations:
-            if array.size == len(prolong.old_weights) == max(array.shape):
-                array = prolong(array.ravel())[0]
+        for old, ends in self.domain._refined_from:
+            if array.size == old == max(array.shape):
+                array = np.append(array, array.ravel()[ends].mean(axis=0))
         if array.shape not in ((nodes,), (nodes, 1), (1, nodes)):
             raise EpifemError(
                 f"The array has shape {array.shape}, and the domain has {nodes:,} nodes. "

@@ -51,7 +51,9 @@ def test_meshes_conform_and_counts_are_kept(domain, share):
     assert fine.fields["people"].min() >= 0
     assert fine.fields["slope"] == pytest.approx(fine.evaluate("x - 0.5"), abs=1e-14)
     assert (fine.fields["level"] == 7).all()
-    assert np.array_equal(pickle.loads(pickle.dumps(fine)).evaluate(people), fine.fields["people"])
+    carried = pickle.loads(pickle.dumps(fine)).evaluate(people)
+    assert fine.integrate(carried) == pytest.approx(coarse.integrate(people), rel=1e-12)
+    assert fine.evaluate(coarse.points[:, 0]) == pytest.approx(fine.points[:, 0])
 
 
 def test_everywhere_halves_every_edge(domain):

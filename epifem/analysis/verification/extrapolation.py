@@ -44,6 +44,10 @@ class Levels:
         tail = np.where(means[-1] >= 0, np.minimum(tail, means[-1]), tail)  # no number of people is negative
         return means[level] - means[-1] + tail if level <= last else tail / self.ratio ** (level - last)
 
+    def shares(self, errors: np.ndarray) -> np.ndarray:
+        """The size of `errors` against `scale`; zero for a row that is undefined."""
+        return np.nan_to_num(np.abs(errors) / np.where(self.scale > 0, self.scale, np.inf))
+
     def sampling_error(self) -> np.ndarray:
         """The standard error of `error()`, from each path's own estimate. Zero for one path."""
         if len(self.samples) == 1:

@@ -11,7 +11,7 @@ import pandas as pd
 from epifem.analysis.verification.extrapolation import GOAL, Levels
 from epifem.domain.domain import Domain
 
-_MOST_HALVINGS = 20
+_MOST_HALVINGS = 16
 _MARGIN = 0.8  # advice aims under the goal, since it rests on estimates
 
 
@@ -36,10 +36,10 @@ def tabulate(
     table = Verification({"value": time.means[0]} | {key: each.error() for key, each in parts.items()}, index)
     table.sampling_error = None  # pandas takes a new attribute that is a table for a column
     table.sampling_error = pd.DataFrame({key: each.sampling_error() for key, each in parts.items()}, index)
-    halvings, table.refinements = _halvings_needed(time, space, finer)
+    halvings, table.refinements = _halvings_needed(time, space, finer, domain.cells.shape[1] - 1)
     table.dt = dt / 2**halvings
 
-    shares = np.array([_shares(each.error(), each) for each in (time, space)])
+    shares = np.array([each.shares(each.error()) for each in (time, space)])
     found = [
         f"{100 * each.max():.2g}% in {kind}" + f" ({rows[each.argmax()]})" * bool(each.any())
         for kind, each in zip(["time", "space"], shares, strict=True)
@@ -58,32 +58,23 @@ def tabulate(
     return table
 
 
-def _shares(errors: np.ndarray, levels: Levels) -> np.ndarray:
-    return np.nan_to_num(np.abs(errors) / np.where(levels.scale > 0, levels.scale, np.inf))
-
-
-def _halvings_needed(time: Levels, space: Levels, finer: Levels) -> tuple[int, int]:
-    """Of the step and of the edges: in turn whichever adds more to the worst row, until that meets the goal.
+def _halvings_needed(time: Levels, space: Levels, finer: Levels, rank: int) -> tuple[int, int]:
+    """Of the step and of the edges, for the cheapest run that meets the goal in every row.
 
     An error that sampling could explain calls for nothing.
     """
 
-    def left(levels: Levels, halvings: int) -> np.ndarray:
-        return _shares(levels.error(halvings), levels) * (
-            np.abs(levels.error()) > 2 * levels.sampling_error()
-        )
+    def left(levels: Levels) -> np.ndarray:
+        real = np.abs(levels.error()) > 2 * levels.sampling_error()
+        return real * np.array([levels.shares(levels.error(k)) for k in range(_MOST_HALVINGS)])
 
-    steps = edges = 0
-    while max(steps, edges) < _MOST_HALVINGS:
-        in_time = np.maximum(left(time, steps), left(finer if edges else time, steps))
-        in_space = left(space, edges)
-        worst = np.argmax(in_time + in_space)
-        if in_time[worst] + in_space[worst] <= GOAL * (_MARGIN if steps or edges else 1):
-            break
-        if 2 * in_time[worst] > in_space[worst]:  # a shorter step costs less than shorter edges
-            steps += 1
-        else:
-            edges += 1
+    in_time = left(time)
+    errors = np.maximum(in_time, left(finer))[:, None] + left(space)
+    errors[:, 0] = in_time + left(space)[0]
+    if errors[0, 0].max() <= GOAL:
+        return 0, 0
+    enough = np.argwhere(errors.max(axis=2) <= _MARGIN * GOAL).tolist() or [[_MOST_HALVINGS] * 2]
+    steps, edges = min(enough, key=lambda counts: counts[0] + rank * counts[1])
     return steps, edges
 
 
