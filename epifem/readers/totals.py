@@ -17,7 +17,7 @@ _MOST_LEVELS = 8
 
 @dataclass(frozen=True)
 class Totals:
-    """`marked` rows are totals. It is `certain` when they are called so and the sums agree."""
+    """`marked` rows are totals. It is `certain` when they are called so, or a level, and the sums agree."""
 
     marked: np.ndarray
     certain: bool
@@ -55,13 +55,14 @@ def find_totals(rows: Rows, counts: np.ndarray, groups: np.ndarray, skip: Sequen
                 for times in {1, levels - 1}
             ) and (bool(_LEVEL.search(heading)) or _beyond_chance(sums, counts))
         if agree or (called and suspected is None and np.all(rest <= 1.02 * sums)):
+            certain = bool(agree and (called or (_LEVEL.search(heading) and _beyond_chance(sums, counts))))
             parts = list(dict.fromkeys(labels[~marked]))
             keep = parts[-1] if not called and len(parts) == levels - 1 and levels == 2 else labels[marked][0]
             suspected = Totals(
                 marked,
-                bool(agree and called),
+                certain,
                 f"{rows.name}: the rows with {listing(labels[marked], 3)} in the column {heading!r} "
-                f"{'are' if agree and called else 'seem to be'} totals of the others, from row "
+                f"{'are' if certain else 'seem to be'} totals of the others, from row "
                 f"{rows.lines[int(marked.argmax())]} on. Keep either totals or parts by filtering on that "
                 f"column, as in where={{{heading!r}: {keep!r}}}.",
             )

@@ -28,15 +28,6 @@ def country(provinces):
     return ef.Domain.from_boundary(provinces, size=10, regions="name")
 
 
-@pytest.fixture
-def csv(tmp_path):
-    def write(text, encoding="utf-8"):
-        (tmp_path / "t.csv").write_text(text, encoding=encoding)
-        return tmp_path / "t.csv"
-
-    return write
-
-
 def by_region(domain, value):
     return np.bincount(domain.node_regions, domain.evaluate(value) * domain.weights)
 
