@@ -46,7 +46,7 @@ def layer_on_nodes(raster: Raster, band: Band, laid: list[Overlay], frame: int, 
     if not np.any(weights) and (counts or raster.missing is None or band.pixels.times is None):
         raise EpifemError(f"{name} has no data in the domain. Check that it covers it, and its `crs`.")
     if counts:
-        parts = [_counts(overlay, sums) for overlay, sums, _ in windows]
+        parts = [_counts(overlay, sums, band, frame) for overlay, sums, _ in windows]
         totals, moved = np.sum([part[0] for part in parts], axis=0), sum(part[1] for part in parts)
         values, found = totals / domain.weights, f"total {amount(totals.sum())}, in counts per pixel"
         if report:
@@ -68,7 +68,7 @@ def layer_on_nodes(raster: Raster, band: Band, laid: list[Overlay], frame: int, 
     return values
 
 
-def _counts(overlay: Overlay, counts: np.ndarray) -> tuple[np.ndarray, float]:
+def _counts(overlay: Overlay, counts: np.ndarray, band: Band, frame: int) -> tuple[np.ndarray, float]:
     """The count at each node, and how much of it was moved in from outside the outline."""
     covered = overlay.overlap.sum(axis=1)
     on_edge = covered < 0.5
@@ -82,6 +82,9 @@ def _counts(overlay: Overlay, counts: np.ndarray) -> tuple[np.ndarray, float]:
     if overlay.outline is not None:
         near = np.isfinite(distance)
         share[near] = _share_inside(overlay, peopled[near])
+        if overlay.step.min() > 2:  # the file tells where in a block its people are
+            cut = near & (share > 0) & (share < 1)
+            share[cut] = _count_inside(overlay, peopled[cut], band, frame) / counts[peopled[cut]]
     distance[covered[peopled] > 0] = 0
 
     # At a coast nobody lives further out, so those who seem to be in the sea are ours. At a land border
@@ -118,6 +121,23 @@ def _share_inside(overlay: Overlay, pixels: np.ndarray) -> np.ndarray:
         here = cut[tile_of.ravel() == k]
         share[here] = shapely.area(shapely.intersection(part, boxes[here]))
     return share.round(4)  # an outline along the pixels' edges is a hair off them after two projections
+
+
+def _count_inside(overlay: Overlay, blocks: np.ndarray, band: Band, frame: int) -> np.ndarray:
+    """For each block, the count in those of the file's pixels whose centres are within the outline."""
+    import shapely
+
+    wanted = np.zeros(overlay.shape.prod(), bool)
+    wanted[blocks] = True
+    shapely.prepare(overlay.outline)
+
+    def inside(centres: np.ndarray) -> np.ndarray:
+        found = wanted[overlay.index(centres)]
+        found[found] = shapely.contains_xy(overlay.outline, *centres[found].T)
+        return found
+
+    sums = band.blocks(overlay.corner, overlay.shape, overlay.step, counts=True, frame=frame, only=inside)[0]
+    return sums.ravel()[blocks]
 
 
 def _report(band: Band, frame: int, kept: float, moved: float) -> str:

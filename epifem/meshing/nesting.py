@@ -26,8 +26,12 @@ def nesting_note(features: Features, land: Territory) -> list[str]:
     for column in features.table.columns.drop_duplicates(keep=False):
         texts = np.array(features.texts(column))
         finest = [text for text in dict.fromkeys(texts[rest].tolist()) if text not in set(texts[wholes])]
-        if len(finest) == 1 and finest[0] and 2 * np.sum(texts == finest[0]) > rest.sum():
-            levels[column] = (len(set(texts)), finest[0])
+        if (
+            len(finest) == 1
+            and finest[0]
+            and (gap := abs(areas[texts == finest[0]].sum() / land.shape.area - 1)) < 0.5
+        ):
+            levels[column] = (round(gap, 2), finest[0])
         elif not any(texts[wholes]) and all(texts[rest]):
             advice = (
                 f"Keep one level: the larger ones have no {column!r}, by which `where` can list the others."

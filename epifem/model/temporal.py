@@ -88,7 +88,8 @@ class Series:
         """A pandas period stands at its start, or between others at its middle."""
         if not hasattr(time, "start_time"):
             return time
-        return time.start_time + ((time + 1).start_time - time.start_time) / 2 * (self.kind == "linear")
+        length = (time + 1).start_time - time.start_time
+        return time.start_time + length / 2 if self.kind == "linear" else time.start_time
 
     @classmethod
     def from_table(

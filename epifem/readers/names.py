@@ -39,7 +39,8 @@ def _caseless(name: object) -> str:
 
 def _letters(name: object) -> str:
     """Only the letters, digits and signs, without accents: "Côte d’Or" and "COTE-D'OR" agree."""
-    text = re.sub(r"(?<=\S) ?\[\d\d?\]$", lambda mark: f" note {mark[0]}", _caseless(name))
+    text = re.sub(r"(?<=[a-zà-ÿ]{2})- (?=[A-ZÀ-Ý])", "-", str(name))  # a stray space, as in "Bas- Congo"
+    text = re.sub(r"(?<=\S) ?\[\d\d?\]$", lambda mark: f" note {mark[0]}", _caseless(text))
     text = _MINUS.sub("−", unicodedata.normalize("NFKD", text.translate(_SPELLINGS)))
     text = re.sub(rf"(?<=\d)[^\w{_SIGNS}]+(?=\d)", "/", text)  # 1.11 and 11.1 are different codes
     # Vowel signs of Indic scripts are marks too, but they tell names apart.

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import os
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -93,11 +93,19 @@ class Band:
         return bool(np.isfinite(positions).all() and inside.all())
 
     def blocks(
-        self, corner: np.ndarray, shape: np.ndarray, step: np.ndarray, *, counts: bool, frame: int = 0
+        self,
+        corner: np.ndarray,
+        shape: np.ndarray,
+        step: np.ndarray,
+        *,
+        counts: bool,
+        frame: int = 0,
+        only: Callable[[np.ndarray], np.ndarray] | None = None,
     ) -> tuple[np.ndarray, np.ndarray]:
         """The sum and the number of valid pixels in each of `shape` blocks of `step` pixels, from `corner`.
 
         The blocks may run off the raster, or round the globe. Both arrays are indexed [row, column].
+        `only` says which pixels to add, given their centres as (column, row) in blocks.
         """
         sums, valid = np.zeros(shape[::-1]), np.zeros(shape[::-1])
         turn = round(360 / abs(self.pixels.transform.a)) if self._wraps() else 0
@@ -116,6 +124,10 @@ class Band:
             for top in range(low[1], high[1], height):
                 bottom = min(top + height, high[1])
                 values, good = self._read(((top, bottom), (low[0], high[0])), frame, counts)
+                if only is not None:
+                    down, along = np.nonzero(values)
+                    centres = np.column_stack([along + low[0], down + top]) - origin + 0.5
+                    values[down, along] *= only(centres / step)
                 rows, row_starts = np.unique(
                     (np.arange(top, bottom) - origin[1]) // step[1], return_index=True
                 )

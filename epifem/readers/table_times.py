@@ -274,7 +274,7 @@ def _without_years(rows: Rows, column: str, unit: str, numbers: np.ndarray, cale
             ", or give a fit a start_date, or a Series period='year'."
         )
     # The year is the one in which the table begins nearest to the model.
-    begins = order[0] if turns else order.min()
+    begins = int(order[0] if turns else order.min())
     year = min(
         (origin.year + k for k in (0, 1, -1)),
         key=lambda year: (

@@ -57,9 +57,10 @@ def read_table(
     headers = [_header(each, wanted) for each in candidates]
     score, line, header = max(headers, key=lambda found: found[0])
     wide = False
-    if across and all(find_column(each, _headings(header)) == UNKNOWN for each in across):
+    lacking = [each for each in across or () if find_column(each, _headings(header)) == UNKNOWN]
+    if across and across[0] in lacking and (across[1] in lacking or score[1] < 2):  # one cell is a title
         others = [each for each in wanted if each not in across]
-        dated = [_header(each, others, dated=True) for each in candidates]
+        dated = [_header(each, others, dated=True, sure=across[0] == DATED) for each in candidates]
         if wide := any(found[2] for found in dated):
             headers, wanted = dated, others
             score, line, header = max(headers, key=lambda found: found[0])
@@ -88,7 +89,7 @@ def _headings(row: list[Any]) -> list[str]:
 
 
 def _header(
-    sheet: Sheet, wanted: Sequence[Column], dated: bool = False
+    sheet: Sheet, wanted: Sequence[Column], dated: bool = False, sure: bool = False
 ) -> tuple[tuple[int, int], int, list[Any]]:
     """The likeliest header, scored by the wanted columns that it has and then by its width, with its line."""
     best: tuple[tuple[int, int], int, list[Any]] = ((0, 0), 0, [])
@@ -100,7 +101,7 @@ def _header(
             continue
         width = 0 if sheet.delimiter == " " else sum(map(bool, headings))
         if dated and (dates := sum(map(names_a_time, row))) < max(2, min(width / 3, 5)):
-            if width > 3 and found == len(wanted) and not dates:
+            if width > 2 and found == len(wanted) and not dates and not sure:
                 break  # the header of an ordinary table, in whose rows dates are no headings
             continue
         if (found, width) > best[0] or (found == len(wanted) and any(headings)):

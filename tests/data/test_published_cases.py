@@ -220,6 +220,6 @@ def test_a_series_from_a_table(notes):
 
 def test_the_weeks_of_ebola(data):
     path = data / "ebola" / "cases_weekly.csv"
-    found = np.array(read(path, "week_start", "cases", origin="2013-12-30", repeats="sum"))
+    found = np.array(read(path, "week_start", "cases", origin="2013-12-30", where={"district": "Bo"}))
     assert found[0, :2].tolist() == [0, 7]
-    assert found[:, 2].sum() == pd.read_csv(path)["cases"].sum()
+    assert found[:, 2].sum() == pd.read_csv(path).query("district == 'Bo'")["cases"].sum()

@@ -264,5 +264,4 @@ def test_a_sparse_raster_across_a_border(district, share):
     people = (np.random.default_rng(2).random((450, 450)) < share) * 1.0
     inside = people[shapely.contains_xy(outline, *np.meshgrid(axis, axis))].sum()
     found = domain.integrate(ef.Raster(xr.DataArray(people, {"y": axis, "x": axis}), "count"))
-    # Only a village in a block of pixels that the outline cuts is shared; those are a tenth of all.
-    assert found == pytest.approx(inside, abs=3 * np.sqrt(0.1 * inside / 6))
+    assert found == pytest.approx(inside)

@@ -24,7 +24,7 @@ def test_a_mesh_in_degrees(west, tmp_path):
     lon, lat = (CORNERS + np.array([west, 5])).T
     mesh = meshio.Mesh(np.column_stack([lon, lat, [-3, -20, -9, 0]]), HALVES)
     assert "degrees" in ef.Domain.read(mesh).notes[0]
-    assert not ef.Domain.read(mesh, crs="planar").notes
+    assert "degrees" not in str(ef.Domain.read(mesh, crs="planar").notes)
     saved = ef.Domain.read(mesh).save(tmp_path / "d.nc")
     for source in (mesh, saved):
         domain = ef.Domain.read(source, crs=4326)

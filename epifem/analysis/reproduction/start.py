@@ -82,9 +82,7 @@ def _explanation(linear: Linearization, state: State, time: float) -> str:
     name = max(susceptible, key=lambda name: np.abs(state[name] - start[name]) @ weights)
     before, after = start[name] @ weights, state[name] @ weights
     if np.abs(state[name] - start[name]) @ weights > 2 * abs(after - before):
-        change = (
-            f"the densest {name} goes from {start[name].max():.3g} to {state[name].max():.3g}"
-        )
+        change = f"the densest {name} goes from {start[name].max():.3g} to {state[name].max():.3g}"
         remedy = 'keep people where they live with residence="population"'
     else:
         change = f"{name} goes from {before:.3g} to {after * (after > 1e-9 * before):.3g} in all"
