@@ -266,7 +266,8 @@ def _added_up(
     observed = table.assign(observed=counts).groupby(labels)["observed"]
     if spoilt := int(observed.count().between(1, observed.size() - 1).sum()):
         warn(
-            f"{rows.name}: {plural(spoilt, 'sum')} of rows counted as unknown, because one of the rows has no number."
+            f"{rows.name}: {plural(spoilt, 'sum')} of rows counted as unknown, because one of "
+            "the rows has no number."
         )
     # A sum with a blank in it is unknown. Grouped sums take `skipna` only from pandas 3 on.
     return observed.sum().where(observed.count() == observed.size()).reset_index()

@@ -11,6 +11,7 @@ from epifem.errors import EpifemError
 from epifem.expressions import ZERO, Expr, call, substitute, symbol
 from epifem.expressions.flows import Flow
 from epifem.expressions.tree import COMPARISONS, parts, rewrite
+from epifem.simulation.rehearsal import long_work_begins
 
 _LONGEST_STEP = 1e9  # times the typical rate; beyond it, rounding would move the conserved totals
 _NONLINEAR_ERROR = 0.01
@@ -29,6 +30,7 @@ def state_after(linear: Linearization, time: float) -> State:
 
     Unlike Newton's method alone they keep every conserved total.
     """
+    long_work_begins()
     start = linear.rare.start()
     if not start:
         return start

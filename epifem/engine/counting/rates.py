@@ -88,6 +88,8 @@ class Rates:
             if part.op == "number" or (part.op == "symbol" and part.value in system.compartments):
                 return part
             kind = next((kind for kind, names in kinds.items() if part.names <= names), None)
+            if part.op == "layer":
+                kind = "nodal"  # and read again when the layer changes, which is between steps
             if kind is None and part.args:
                 return None
             kind = "per_path" if part.names <= fixed else kind or "rows"

@@ -38,8 +38,9 @@ class Reactions(Stage):
         self.rates = rates = Rates(system)
         self.widest = (self.begin or 0.0, self.end or 1.0)
         self.slicer = Slicer(rates.timed, system.inputs, layout, *self.widest)
-        fixed = system.inputs.constants | system.inputs.nodal
-        self.nodal = np.column_stack([system.weights, *(evaluate(expr, fixed) for expr in rates.nodal)])
+        at_start = (system.inputs.at_start(expr, system.nodes) for expr in rates.nodal)
+        self.nodal = np.column_stack([system.weights, *at_start])
+        self.layers = {k: expr for k, expr in enumerate(rates.nodal, 1) if expr.op == "layer"}
         self.read = np.array([layout.rows[each.value] for each in rates.rows], np.int64)
         self.amounts = np.array([layout.rows[amount_row(flow.name)] for flow in system.flows])
         self.order = system.order.astype(np.int64)
@@ -54,6 +55,7 @@ class _Reacting:
 
     def __init__(self, stage: Reactions, space: Workspace) -> None:
         self.stage, self.space = stage, space
+        self.nodal = stage.nodal.copy() if stage.layers else stage.nodal
         self.block: Block | None = None
         self.keys = Keys(space, f"flows from {stage.begin}")
         self.moments = Keys(space, "moment of the jumps") if MOMENT in (stage.begin, stage.end) else None
@@ -78,6 +80,9 @@ class _Reacting:
         if block is not self.block:
             self.block, self.per_path = block, block.table(stage.rates.per_path)
             self.bounds, self.timed = stage.slicer.table(block)
+        for column, expr in stage.layers.items():
+            middle = block.edges[k] + block.lengths[k] / 2
+            self.nodal[:, column] = evaluate(expr, stage.system.inputs.at(middle))[:, 0]
         if self.moments:
             self.spans[int(stage.end is MOMENT)] = uniforms(self.moments.now(), 0)
         outcome, node, lane = _fire_everywhere(
@@ -85,7 +90,7 @@ class _Reacting:
             self.space.work,
             self.keys.now(),
             stage.order,
-            stage.nodal,
+            self.nodal,
             self.per_path[k],
             stage.read,
             self.timed[self.bounds[k] : self.bounds[k + 1]],
