@@ -1,0 +1,88 @@
+"""Saved files, as the conventions' own checkers and QGIS see them. .ci/run installs all three."""
+
+import json
+import os
+import re
+import shutil
+import subprocess
+
+import numpy as np
+import pytest
+import xarray as xr
+
+QGIS = """
+import json, sys
+from qgis.core import *
+application = QgsApplication([], False)
+application.initQgis()
+layer = QgsMeshLayer(sys.argv[1], "result", "mdal")
+data = layer.dataProvider()
+names = [data.datasetGroupMetadata(k).name() for k in range(data.datasetGroupCount())]
+group = names.index("mean density of I")
+to_degrees = QgsCoordinateTransform(layer.crs(), QgsCoordinateReferenceSystem("EPSG:4326"), QgsProject.instance())
+box, about = to_degrees.transformBoundingBox(layer.extent()), data.datasetGroupMetadata(group)
+hours = [data.datasetMetadata(QgsMeshDatasetIndex(group, k)).time() for k in range(data.datasetCount(group))]
+corners = [box.xMinimum(), box.yMinimum(), box.xMaximum(), box.yMaximum()]
+print(json.dumps([corners, about.referenceTime().toString("yyyy-MM-dd"), hours, about.maximum()]), flush=True)
+"""
+
+
+def output_of(checker, *arguments):
+    if not shutil.which(checker):
+        pytest.skip(f"{checker} is not on the PATH")
+    return subprocess.run([checker, *map(str, arguments)], capture_output=True, text=True).stdout
+
+
+def test_plain_xarray_reads_dates_only_where_the_run_has_them(made_up, domain, tmp_path):
+    dated = made_up(domain("map"), start_date="2020-03-01T06:00:00")
+    plain = xr.load_dataset(dated.save(tmp_path / "a.nc"))
+    np.testing.assert_array_equal(plain.time, dated.totals.date)
+    assert plain.mesh_crs.grid_mapping_name == "lambert_azimuthal_equal_area"
+    assert xr.load_dataset(made_up(domain("map")).save(tmp_path / "b.nc")).time[-1] == 2.5
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["mixed", "line", "plane", "map", "surface"])
+def test_the_ugrid_checker_finds_no_fault(made_up, domain, kind, tmp_path):
+    report = output_of("ugrid-checker", made_up(domain(kind)).save(tmp_path / "a.nc"))
+    assert "checks complete" in report
+    # CF has no standard name for a coordinate that is not on the Earth.
+    assert set(re.findall(r"(?:FAIL|WARN) (\w+)", report)) <= (set() if kind == "map" else {"A203"})
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("kind", "start_date"), [("map", "2020-03-01"), ("mixed", "2020-03-01"), ("line", None)]
+)
+def test_the_cf_checker_finds_no_fault(made_up, domain, kind, start_date, tmp_path):
+    path = made_up(domain(kind), start_date=start_date).save(tmp_path / "a.nc")
+    report = json.loads(output_of("compliance-checker", "-t", "cf:1.11", "-f", "json", "-o", "-", path))[
+        "cf:1.11"
+    ]
+    faults = [
+        text
+        for level in ("high", "medium")
+        for each in report[f"{level}_priorities"]
+        for text in each["msgs"]
+    ]
+    # It does not know UGRID's roles, would put time after the nodes, and takes any "time" for a date.
+    excused = "cf_role|recommended order" + ("" if start_date else "|'time' should have standard_name")
+    assert report["scored_points"] > 100
+    assert [text for text in faults if not re.search(excused, text)] == []
+
+
+@pytest.mark.slow
+def test_qgis_finds_the_place_and_the_days(made_up, domain, tmp_path):
+    python = "/usr/bin/python3"
+    if (
+        not shutil.which(python)
+        or subprocess.run([python, "-I", "-c", "import qgis"], capture_output=True).returncode
+    ):
+        pytest.skip("needs Debian's python3-qgis")
+    result = made_up(domain("map"), start_date="2020-03-01")
+    command = [python, "-I", "-c", QGIS, result.save(tmp_path / "a.nc")]
+    done = subprocess.run(command, capture_output=True, env=os.environ | {"QT_QPA_PLATFORM": "offscreen"})
+    corners, start, hours, most = json.loads(done.stdout.splitlines()[-1])
+    assert corners == pytest.approx([-6, 6, -4, 7.5], abs=0.02)
+    assert (start, hours) == ("2020-03-01", pytest.approx([0, 2.4, 60]))
+    assert most == pytest.approx(float(result.mean.I.max()))
