@@ -1,5 +1,6 @@
 """The memory that this process may still use."""
 
+import os
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -37,7 +38,7 @@ def _left_in_groups() -> Iterator[int]:
     """A limit on any group above this process's own holds too. A container sees its own group as the top."""
     lines = []
     with suppress(OSError):
-        lines = _MEMBERSHIP.read_text().splitlines()
+        lines = os.fsdecode(_MEMBERSHIP.read_bytes()).splitlines()
     for _, controllers, group in (line.split(":", 2) for line in lines):
         for controller in _CONTROLS.keys() & controllers.split(","):
             (allowance, used), own = _CONTROLS[controller], Path(group.lstrip("/"))

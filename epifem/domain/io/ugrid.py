@@ -100,6 +100,8 @@ def variables(domain: Domain) -> dict[str, tuple[tuple[str, ...], np.ndarray, di
         "long_name": "the nodes of each cell",
         "start_index": domain.cells.dtype.type(0),
     }
+    if kind == "vertex":  # UGRID's meshes of points have no cells
+        del topology["vertex_node_connectivity"], connectivity["cf_role"]
     result[f"mesh_{kind}_nodes"] = (f"mesh_{kind}", "mesh_corner"), domain.cells, connectivity
     if kind == "volume":
         topology["volume_shape_type"] = "mesh_volume_types"
