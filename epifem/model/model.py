@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import html
 from collections.abc import Mapping, Sequence
@@ -13,6 +14,7 @@ from epifem.checks import name_tuple, settle
 from epifem.errors import EpifemError, suggest
 from epifem.model.interventions import Arrival, Change, Transfer
 from epifem.model.noise import Demographic, Jumps, Wiener
+from epifem.model.roles import roles
 from epifem.model.validate import validate
 
 Noise = Wiener | Jumps | Demographic
@@ -67,7 +69,8 @@ class Model:
     interventions
         `Change`, `Arrival` and `Transfer` objects.
     infected
-        The compartments that carry infection, where the flows do not make that plain.
+        The compartments that carry infection. By default they are derived from the flows; printing the model
+        shows them.
 
     Examples
     --------
@@ -200,6 +203,11 @@ class Model:
                 sections[name] = [f"{key} = {_brief(each)}" for key, each in value.items()]
             elif value is not None:
                 sections[name] = [_brief(each) for each in (value if isinstance(value, tuple) else [value])]
+        with contextlib.suppress(EpifemError):  # definitions in a circle are for a run to refuse
+            found = roles(self)
+            sections["infected"] = [", ".join(found.infected) or "none found"]
+            sections["new infections"] = [", ".join(found.infections)] * bool(found.infections)
+            sections["in doubt"] = list(found.doubts)
         return {name: entries for name, entries in sections.items() if entries}
 
 

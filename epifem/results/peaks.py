@@ -50,19 +50,17 @@ def populations(model: Model) -> list[Population]:
     The list is empty if the model has no infected compartment.
     """
     found = roles(model)
-    sources = {
-        name: parse_flow(name, model.flows[name], model.compartments).source for name in found.infections
-    }
+    flows = [parse_flow(name, model.flows[name], model.compartments) for name in found.infections]
 
     def population(suffix: str, group: set[str]) -> Population:
         return Population(
             suffix,
             tuple(name for name in model.compartments if name in group),
             tuple(name for name in found.infected if name in group),
-            tuple(name for name, source in sources.items() if source is None or source in group),
+            tuple(flow.name for flow in flows if flow.target in group),
         )
 
-    groups = [group for group in connected(model) if group & set(sources.values())]
+    groups = [group for group in connected(model) if group.intersection(found.susceptible)]
     apart = [population("_" + next(filter(each.__contains__, found.susceptible)), each) for each in groups]
     everyone = population("", set().union(*groups) or set(model.compartments))
     return [everyone, *(apart if len(apart) > 1 else [])] if found.infected else []

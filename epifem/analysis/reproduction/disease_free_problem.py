@@ -8,7 +8,7 @@ import numpy as np
 
 from epifem.aliases import Names
 from epifem.checks import name_tuple
-from epifem.errors import EpifemError, suggest
+from epifem.errors import EpifemError, suggest, warn
 from epifem.expressions import ZERO, Expr, derivative, number, substitute, symbol, total
 from epifem.expressions.flows import Flow
 from epifem.expressions.tree import COMPARISONS, rewrite
@@ -24,7 +24,7 @@ class DiseaseFreeProblem:
     def __init__(self, problem: Problem, infected: Names | None) -> None:
         model = problem.model
         self.roles = roles(model, known_names(infected, model.compartments, "infected", "compartment"))
-        self.infected = self.roles.infected
+        self.infected = self.roles.carriers
         if not self.infected:
             raise EpifemError(
                 'The flows do not show which compartments carry infection. Name them, as in infected=["I"].'
@@ -44,6 +44,10 @@ class DiseaseFreeProblem:
         self.problem = replace(
             problem, flows=tuple(map(self._without_imports, problem.flows)), pulses=tuple(kept)
         )
+
+    def warn_of_doubts(self) -> None:
+        for doubt in self.roles.doubts_on_r0:
+            warn(doubt)
 
     def without(self, expr: Expr) -> Expr:
         """`expr` when nobody is infected."""

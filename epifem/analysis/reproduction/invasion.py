@@ -24,7 +24,7 @@ class Invasion:
         held = -(-len(run.batches()) // run.settings.threads)
         require_memory({remedy: held * size for remedy, size in engine_needs(run).items()})
         names = run.system.compartments
-        self.infected = [names.index(name) for name in roles.infected]
+        self.infected = [names.index(name) for name in roles.carriers]
         self.others = [names.index(name) for name in roles.susceptible]
         self.empty = np.ix_(self.infected, np.flatnonzero(~inhabited(problem)[run.system.order]))
         run.listed_paths = 0
