@@ -59,6 +59,16 @@ def _value(kind: str, value: float) -> str:
     return f"{number(100 * value)}%" if kind == "attack_rate" else number(value)
 
 
+def step_account(result: Result) -> list[str]:
+    """What an automatic step gives and costs."""
+    if not (step := result.settings.get("step")):
+        return []
+    return [
+        f"The step was chosen for an error under {max(step['error'], 1e-3):.1%} of each total's peak: "
+        f"{step['steps']:,} steps a path, after {step['pilot_steps']:,} in pilot runs."
+    ]
+
+
 def cautions(result: Result) -> list[str]:
     found = outcomes(result)
     if "peak" not in found:
@@ -81,7 +91,7 @@ def as_text(result: Result) -> str:
     rows = summary_rows(result)
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     lines = ["   ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
-    lines += cautions(result)
+    lines += step_account(result) + cautions(result)
     if notes := result.settings.get("notes"):
         lines.append(
             f"The run gave {plural(len(notes), 'note')} on its limits, kept in `notes` and the report."
@@ -95,7 +105,7 @@ def summary_html(result: Result) -> str:
         tag = "td" if label else "th"
         cells = "".join(f"<{tag}>{escape(value)}</{tag}>" for value in values)
         rows.append(f'<tr><th style="text-align:left">{escape(label)}</th>{cells}</tr>')
-    lines = [*cautions(result), *result.settings.get("notes", ())]
+    lines = [*step_account(result), *cautions(result), *result.settings.get("notes", ())]
     return f"<table>{''.join(rows)}</table>" + "".join(f"<p>{escape(line)}</p>" for line in lines)
 
 

@@ -12,7 +12,7 @@ from epifem.errors import warn
 from epifem.model.roles import roles
 from epifem.results.peaks import populations
 from epifem.simulation.binding.problem import Problem
-from epifem.simulation.step_size import choose_dt, choose_save_every, note_long_step
+from epifem.simulation.step_size import choose_save_every, choose_step
 
 MOST_EVENTS = 5_000_000
 
@@ -32,7 +32,8 @@ class Run:
         self.lanes = batch_lanes(nodes, settings.paths, settings.threads, settings.dtype)
         self.system = system = problem.system()
         save_every = settings.save_every or choose_save_every(settings.t_end, settings.dt)
-        dt = settings.dt or choose_dt(system, settings.t_end, save_every)
+        self.choice = None if settings.dt else choose_step(system, settings, save_every)
+        dt = self.choice.dt if self.choice else settings.dt
         self.grid = make_time_grid(settings.t_end, dt, save_every, system.breaks)
         self.times = self.grid.edges[self.grid.saves]
         self.settings = replace(settings, dt=self.grid.dt, save_every=save_every)
@@ -55,8 +56,6 @@ class Run:
         self.notes: list[str] = []  # on its limits, to be kept with the result
 
     def note_limits(self) -> None:
-        if self.problem.settings.dt is not None:
-            note_long_step(self.system, self.settings.t_end, self.grid.dt)
         if self.listed_paths < self.settings.paths:
             warn(
                 f"Each path has about {self.events_per_path:,.0f} jumps, so `events` lists only those of the "

@@ -9,6 +9,7 @@ from epifem.aliases import Date, Moment, Names, Progress, Values
 from epifem.analysis.reproduction.disease_free_problem import DiseaseFreeProblem
 from epifem.analysis.reproduction.disease_free_state import disease_free_state
 from epifem.analysis.reproduction.invasion import Invasion
+from epifem.analysis.reproduction.invasion_step import invasion_step
 from epifem.analysis.reproduction.linearization import Linearization
 from epifem.analysis.reproduction.start import check_growth_at_start
 from epifem.analysis.sampling import half_width, require_level
@@ -18,10 +19,9 @@ from epifem.model.model import Model
 from epifem.model.noise import Demographic
 from epifem.model.randomness import is_random
 from epifem.simulation.binding.problem import Problem, bind_problem
-from epifem.simulation.binding.schedule import thresholds
+from epifem.simulation.binding.switches import last_switch
 from epifem.simulation.progress import reporting
 from epifem.simulation.settings import Settings
-from epifem.simulation.step_size import choose_dt
 
 _FIRST_STEPS = 2048
 _MOST_FIRST_STEPS = 1 << 16
@@ -149,7 +149,9 @@ def growth_rate(
     state = disease_free_state(linear)
     check_growth_at_start(linear, state)
     problem = rare.starting_from(state)
-    step, steps = _first_run(problem, settings, t_end is not None)
+    step, steps = _first_run(
+        problem, settings, t_end is not None, partial(invasion_step, rare, rare.people(state))
+    )
     doublings = _DOUBLINGS if t_end is None else 0
 
     # The same paths with twice the step show the error that the step makes.
@@ -180,7 +182,9 @@ def growth_rate(
     return Growth(value, value - half, value + half, step * steps * 2**doubling, step, settings.seed)
 
 
-def _first_run(problem: Problem, settings: Settings, fixed: bool) -> tuple[float, int]:
+def _first_run(
+    problem: Problem, settings: Settings, fixed: bool, step_for: Callable[[Problem], float]
+) -> tuple[float, int]:
     """The step, and how many to take before the first look."""
     system = problem.system()
     step = settings.dt
@@ -188,7 +192,9 @@ def _first_run(problem: Problem, settings: Settings, fixed: bool) -> tuple[float
         # A step is also held to a share of the run, so lengthen the trial run until the rates alone set it.
         span = settings.t_end
         longest = 1e9 if system.flows and not fixed else 0
-        while (step := choose_dt(system, span, span)) * _FIRST_STEPS > 2 * span and span < longest:
+        while (
+            step := step_for(replace(problem, settings=replace(settings, t_end=span)))
+        ) * _FIRST_STEPS > 2 * span and span < longest:
             span = step * _FIRST_STEPS
     whole = 2 * _STRETCHES
     if fixed:
@@ -213,7 +219,7 @@ def _first_run(problem: Problem, settings: Settings, fixed: bool) -> tuple[float
 
 def _last_change(problem: Problem) -> float:
     """The time of the last intervention, or of the last entry of a Series that does not repeat."""
-    times = thresholds(problem.expressions(), problem.inputs) | {each.time for each in problem.pulses}
+    times = {last_switch(problem.expressions(), problem.inputs), *(each.time for each in problem.pulses)}
     times |= {float(each.times[-1]) for each in problem.schedules if each.period is None}
     return max(filter(math.isfinite, times), default=0.0)
 

@@ -1,15 +1,11 @@
 """A Series of numbers as a function of time, and the times at which coefficients jump."""
 
-from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
 
-from epifem.engine.inputs import TIME, Inputs
 from epifem.engine.time_grid import MAX_STEPS
 from epifem.errors import EpifemError
-from epifem.expressions import Expr, evaluate
-from epifem.expressions.tree import COMPARISONS, parts
 
 
 @dataclass(frozen=True)
@@ -52,10 +48,3 @@ class Schedule:
         if self.period and np.ptp(self.times) >= self.period and self.values[0] != self.values[-1]:
             return self.knots(t_end)[:: len(self.times)]  # a sawtooth
         return np.empty(0)
-
-
-def thresholds(exprs: Iterable[Expr], inputs: Inputs) -> set[float]:
-    """The constants that time is compared with, as in where(t < 30, a, b)."""
-    comparisons = (part for part in parts(*exprs) if part.op in COMPARISONS and TIME in part.args)
-    sides = (side for part in comparisons for side in part.args if inputs.is_constant(side))
-    return {float(evaluate(side, inputs.constants)) for side in sides}

@@ -15,6 +15,8 @@ from epifem.simulation.binding.schedule import Schedule
 MOST_TIMES, MOST_TIMES_BY_NODE = 200_000, 2_000
 _MOST_INTERVALS = 1_000_000
 _PIECES = 8
+_FOR_EVER = 1e9
+_RECURRING = ("%", "floor", "sin", "cos", "tan")
 _CLOSE = 1e-13  # of the run: times this near are one
 
 
@@ -47,6 +49,21 @@ def find_switches(exprs: Iterable[Expr], inputs: Inputs, t_end: float) -> Switch
         else:
             found.append(times)
     return Switches(np.unique(np.concatenate(found)), too_many)
+
+
+def last_switch(exprs: Iterable[Expr], inputs: Inputs) -> float:
+    """The time of the last jump, among those that do not recur for ever."""
+    repeating = {name for name, clock in inputs.time_functions.items() if getattr(clock, "period", None)}
+    once = [
+        part
+        for part in switching_parts(exprs, inputs)
+        if not part.names & repeating
+        and not any(each.op in _RECURRING and "t" in each.names for each in parts(part))
+    ]
+    found = (_jumps(part, inputs, _FOR_EVER) for part in once)
+    return max(
+        (float(times[times < _FOR_EVER].max(initial=0)) for times in found if times is not None), default=0.0
+    )
 
 
 def _jumps(part: Expr, inputs: Inputs, t_end: float) -> np.ndarray | None:

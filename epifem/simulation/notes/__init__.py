@@ -6,6 +6,7 @@ warning and kept in `Result.notes`. It must cost little beside the run, and stay
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING
 
@@ -14,14 +15,22 @@ from epifem.simulation.notes.barriers import thin_barrier
 from epifem.simulation.notes.empty_land import stranded
 from epifem.simulation.notes.fronts import unresolved_front
 from epifem.simulation.notes.small_numbers import few_to_a_node, regrowth
+from epifem.simulation.notes.time_scale import long_step
+from epifem.simulation.notes.time_steps import missed_switches, unsettled_step
 
 if TYPE_CHECKING:
     from epifem.results.result import Result
     from epifem.simulation.run import Run
 
 # Those that need no result are said before the first step.
-BEFORE: tuple[Callable[[Run], Iterable[str]], ...] = (stranded, thin_barrier, few_to_a_node)
-AFTER: tuple[Callable[[Run, Result], Iterable[str]], ...] = (unresolved_front, regrowth)
+BEFORE: tuple[Callable[[Run], Iterable[str]], ...] = (
+    stranded,
+    thin_barrier,
+    few_to_a_node,
+    long_step,
+    missed_switches,
+)
+AFTER: tuple[Callable[[Run, Result], Iterable[str]], ...] = (unresolved_front, regrowth, unsettled_step)
 
 
 def note_before(run: Run) -> None:
@@ -32,6 +41,12 @@ def note_before(run: Run) -> None:
 def note_after(run: Run, result: Result) -> None:
     """Check the result, and give it all of the run's notes."""
     _say(run, (text for check in AFTER for text in check(run, result)))
+    if run.choice is not None and math.isfinite(run.choice.error):
+        result.settings["step"] = {
+            "error": run.choice.error,
+            "steps": run.grid.steps,
+            "pilot_steps": run.choice.pilot_steps,
+        }
     if run.notes:
         result.settings["notes"] = list(run.notes)
 

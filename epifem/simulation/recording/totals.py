@@ -7,8 +7,10 @@ from typing import Any
 import numpy as np
 
 from epifem.domain.domain import Domain
+from epifem.errors import warn
 from epifem.model.model import Model
 from epifem.simulation.binding.problem import bind_problem
+from epifem.simulation.notes.time_steps import unsettled_step
 from epifem.simulation.prepare import prepare
 from epifem.simulation.progress import reporting
 from epifem.simulation.recording.record import TotalsRecorder
@@ -42,4 +44,6 @@ def run_totals(
     recorder = TotalsRecorder(run, tracked=tracked)
     with reporting(progress) as report:
         execute(recorder, report)
+    for text in unsettled_step(run):
+        warn(text)
     return Totals(run.times, run.variables, run.settings, recorder.sums, recorder.peaks)

@@ -6,6 +6,7 @@ import shutil
 import zlib
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any, Self
 
@@ -20,6 +21,7 @@ from epifem.simulation.binding.problem import Problem
 from epifem.simulation.estimate import result_size
 from epifem.simulation.recording.to_result import to_result
 from epifem.simulation.run import Run
+from epifem.simulation.step_size import Choice
 from epifem.simulation.store.arrays import Damaged, durable, sync_folder
 from epifem.simulation.store.checkpoint import DAMAGE, STATE, StoredRecorder
 from epifem.simulation.store.identity import differences, identity
@@ -110,6 +112,8 @@ class Folder:
     @contextmanager
     def recording(self, run: Run) -> Iterator[StoredRecorder]:
         """Give the recorder to fill, and then write the result. Whatever goes wrong, keep what is done."""
+        if self.header.get("step"):
+            run.choice = Choice(**self.header["step"])
         with self._writing():
             if not (self.resume and self.occupied):
                 self._start(run)
@@ -152,6 +156,7 @@ class Folder:
                 if not is_foreign(file):
                     remove_file(file)
         self.header["chosen"] = {"dt": settings.dt, "save_every": settings.save_every}
+        self.header["step"] = run.choice and asdict(run.choice)
         self.header["checksum"] = _checksum(self.header)
         self.checkpoint.mkdir(exist_ok=True)
         with durable(self.checkpoint / _HEADER) as header:

@@ -88,7 +88,7 @@ def test_a_drawn_seed_and_a_chosen_step_are_kept(problem, assert_identical, inte
     simulate = partial(ef.simulate, *problem, t_end=8, paths=4)
     interrupt(3, partial(simulate, store=tmp_path))
     with monkeypatch.context() as patch:
-        patch.setattr(run_module, "choose_dt", lambda *arguments: 1e-3)
+        patch.setattr(run_module, "choose_step", None)
         resumed = simulate(store=tmp_path, resume=True)
     assert_identical(resumed, simulate(seed=resumed.seed))
 
