@@ -1,7 +1,9 @@
 """The almost-sure growth exponent of a rare infection, under the model's noise."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
