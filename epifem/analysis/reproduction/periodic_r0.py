@@ -13,6 +13,7 @@ from scipy.interpolate import CubicSpline
 
 from epifem.analysis.reproduction.disease_free_problem import DiseaseFreeProblem
 from epifem.analysis.reproduction.invasion import Invasion
+from epifem.analysis.reproduction.invasion_step import invasion_step
 from epifem.errors import EpifemError, warn
 from epifem.expressions import symbol
 from epifem.simulation.binding.problem import Problem
@@ -80,6 +81,7 @@ class _Cycle:
     """One period, stepped again and again: the power method."""
 
     def __init__(self, rare: DiseaseFreeProblem, problem: Problem, people: np.ndarray) -> None:
+        problem = problem.with_settings(dt=problem.settings.dt or invasion_step(rare, people, problem))
         self.rare, self.invasion = rare, Invasion(problem, rare.roles, people)
         self.batch, self.system = self.invasion.ensemble.batches[0], self.invasion.run.system
         self.people = people[self.system.order, None] + 1e-3 * people.max()
