@@ -24,6 +24,11 @@ _HOMES = {
     "Raster": "data.spatial",
     "Series": "model.temporal",
     "Switching": "model.temporal",
+    "Strata": "model.strata",
+    "ByStratum": "model.strata",
+    "Contacts": "data.contacts",
+    "Trips": "data.trips",
+    "Commuting": "model.commuting",
     "simulate": "simulation.simulate",
     "Result": "results.result",
     "load": "results.result",
@@ -57,14 +62,17 @@ if TYPE_CHECKING:
     from epifem.analysis.sweep import sweep as sweep
     from epifem.analysis.verification.verify import verify as verify
     from epifem.data.cases import Cases as Cases
+    from epifem.data.contacts import Contacts as Contacts
     from epifem.data.spatial import Points as Points
     from epifem.data.spatial import Raster as Raster
     from epifem.data.spatial import Spot as Spot
     from epifem.data.spatial import Table as Table
+    from epifem.data.trips import Trips as Trips
     from epifem.domain.domain import Domain as Domain
     from epifem.errors import EpifemError as EpifemError
     from epifem.errors import EpifemWarning as EpifemWarning
     from epifem.model import kernels as kernels
+    from epifem.model.commuting import Commuting as Commuting
     from epifem.model.interventions import Arrival as Arrival
     from epifem.model.interventions import Change as Change
     from epifem.model.interventions import Transfer as Transfer
@@ -73,6 +81,8 @@ if TYPE_CHECKING:
     from epifem.model.noise import Hawkes as Hawkes
     from epifem.model.noise import Jumps as Jumps
     from epifem.model.noise import Wiener as Wiener
+    from epifem.model.strata import ByStratum as ByStratum
+    from epifem.model.strata import Strata as Strata
     from epifem.model.temporal import Series as Series
     from epifem.model.temporal import Switching as Switching
     from epifem.results.result import Result as Result

@@ -8,6 +8,7 @@ from epifem.errors import EpifemError, warn
 from epifem.model.randomness import is_random
 from epifem.results.peaks import is_tracked
 from epifem.results.result import Result
+from epifem.results.strata import pooled_totals
 from epifem.results.summary import outcomes
 from epifem.results.tables import require_regions
 
@@ -74,10 +75,12 @@ def compare(
 
 def _measures(result: Result, by_region: bool) -> dict[str, np.ndarray]:
     """A result's outcomes and the totals of its flows, each as (paths, regions) or (paths, 1)."""
-    totals = result.regions if by_region else result.totals
+    totals = pooled_totals(result.model, result.regions if by_region else result.totals)
     found = outcomes(result, by_region)
     found |= {
-        f"total_{name}": totals[name].variable.sum("time") for name in totals if name not in result.mean
+        f"total_{name}": totals[name].variable.sum("time")
+        for name in totals
+        if name not in result.model.compartments
     }
     return {name: each.to_numpy().reshape(totals.sizes["path"], -1) for name, each in found.items()}
 

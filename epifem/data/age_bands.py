@@ -7,7 +7,9 @@ import numpy as np
 
 from epifem.errors import EpifemError
 
-_BAND = re.compile(r"(?:age[ds]?|Y_?(?:GE)?)?[\s_\[(>=≥]*(\d+(?:\.\d+)?)\s*(?:$|[-–—+,_]|to|and|or|y|plus).*", re.I)
+_BAND = re.compile(
+    r"(?:age[ds]?|Y_?(?:GE)?)?[\s_\[(>=≥]*(\d+(?:\.\d+)?)\s*(?:$|[-–—+,_]|to|and|or|y|plus).*", re.I
+)
 _FIRST_BAND = re.compile(r"(<|≤|under|less than|Y_LT).*\d.*", re.I)
 
 

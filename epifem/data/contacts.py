@@ -81,7 +81,9 @@ def contact_matrices(contacts: object, labels: Sequence[str]) -> dict[str, np.nd
     found = {}
     for setting, source in contacts.items():
         if not (isinstance(setting, str) and setting.isidentifier()):
-            raise EpifemError(f"The setting {setting!r} cannot stand in a formula. Use letters, digits and _.")
+            raise EpifemError(
+                f"The setting {setting!r} cannot stand in a formula. Use letters, digits and _."
+            )
         found[setting] = np.sum(list(_settings(source, labels).values()), axis=0)
     return _without_sum(found)
 
@@ -123,10 +125,14 @@ def _from_long_table(given: Contacts, cells: Cells) -> dict[str, Matrix]:
     bands = list(dict.fromkeys([*rows.texts(person), *rows.texts(contact)]))
     found = {place: np.full((len(bands),) * 2, np.nan) for place in places}
     entries = zip(places, rows.texts(person), rows.texts(contact), strict=True)
-    for row, ((place, a, b), amount) in enumerate(zip(entries, rows.amounts(value, "value", given.decimal), strict=True)):
+    for row, ((place, a, b), amount) in enumerate(
+        zip(entries, rows.amounts(value, "value", given.decimal), strict=True)
+    ):
         if not np.isnan(found[place][bands.index(a), bands.index(b)]):
             column = next((name for name in varied if name != setting), None)
-            remedy = f"Choose the rows, as in where={{{column!r}: {rows.texts(column)[0]!r}}}." if column else ""
+            remedy = (
+                f"Choose the rows, as in where={{{column!r}: {rows.texts(column)[0]!r}}}." if column else ""
+            )
             raise EpifemError(f"{rows.cell(row, value)} repeats the pair {a}, {b}. {remedy or 'Remove one.'}")
         found[place][bands.index(a), bands.index(b)] = amount
     for a, b in (pair for each in found.values() for pair in np.argwhere(~(each >= 0))):
@@ -137,7 +143,11 @@ def _from_long_table(given: Contacts, cells: Cells) -> dict[str, Matrix]:
 def _fitted(matrix: Matrix, given: Contacts, labels: Sequence[str]) -> np.ndarray:
     """The matrix in the order of `labels`, regrouped if its age bands are others."""
     values, size, own = matrix.values, len(matrix.values), matrix.row_labels or matrix.column_labels
-    if matrix.row_labels and matrix.column_labels and sorted(matrix.row_labels) == sorted(matrix.column_labels):
+    if (
+        matrix.row_labels
+        and matrix.column_labels
+        and sorted(matrix.row_labels) == sorted(matrix.column_labels)
+    ):
         values = values[:, [matrix.column_labels.index(each) for each in matrix.row_labels]]
     if given.ages is not None:
         own = [str(each) for each in given.ages]
@@ -174,7 +184,9 @@ def _people_by_age(population: object, bands: np.ndarray) -> tuple[np.ndarray, n
         cells = read_cells(population)
         top = int(lower_limits(cells.headings[:1]) is None)
         if len(cells.rows[0]) != 2:
-            raise EpifemError(f"{cells.name} must have two columns, the age band and its people. Drop the rest.")
+            raise EpifemError(
+                f"{cells.name} must have two columns, the age band and its people. Drop the rest."
+            )
         labels, counts = [row[0] for row in cells.rows[top:]], cells.numbers(top, 1, None)[:, 0]
     elif isinstance(population, Mapping) or hasattr(population, "items"):
         pairs = dict(population.items())

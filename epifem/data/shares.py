@@ -23,7 +23,9 @@ def shares_by_stratum(shares: Any, labels: Sequence[str]) -> list[Any] | Mapping
         rows = list(shares.values())
         if min(match_names(shares, labels), default=0) < 0 and all(np.ndim(row) == 1 for row in rows):
             if any(len(row) != len(labels) for row in rows):
-                raise EpifemError(f"Each region's shares must list {len(labels)} numbers, one for each stratum.")
+                raise EpifemError(
+                    f"Each region's shares must list {len(labels)} numbers, one for each stratum."
+                )
             return [{region: row[k] for region, row in shares.items()} for k in range(len(labels))]
         return shares
     if is_number(shares):
@@ -51,6 +53,11 @@ def _from_table(source: Any, labels: Sequence[str]) -> list[Any]:
         sums = members(new, old) @ np.eye(len(headings))[bands]
     used = np.flatnonzero(sums.any(axis=0))
     wanted = [[row[0], *(row[k + 1] for k in used)] for row in cells.rows]
-    counts = type(cells)(cells.name, cells.lines, wanted, cells.delimiter).numbers(1, 1, None) @ sums[:, used].T
+    counts = (
+        type(cells)(cells.name, cells.lines, wanted, cells.delimiter).numbers(1, 1, None) @ sums[:, used].T
+    )
     key, regions = key or "region", [str(row[0]) for row in cells.rows[1:]]
-    return [Table({key: regions, "people": each.tolist()}, key, "people", "value", unmatched="skip") for each in counts.T]
+    return [
+        Table({key: regions, "people": each.tolist()}, key, "people", "value", unmatched="skip")
+        for each in counts.T
+    ]

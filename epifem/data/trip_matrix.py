@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -19,7 +20,9 @@ if TYPE_CHECKING:
 _EARTH_RADIUS = 6371.0
 
 
-def trips_per_head(trips: Trips | Gravity | Radiation, domain: Domain, density: np.ndarray) -> sparse.csr_matrix:
+def trips_per_head(
+    trips: Trips | Gravity | Radiation, domain: Domain, density: np.ndarray
+) -> sparse.csr_matrix:
     """p[a, b]: the trips from a to b over the people of a. `density` is the population."""
     if not domain.regions:
         raise EpifemError(
@@ -33,7 +36,13 @@ def trips_per_head(trips: Trips | Gravity | Radiation, domain: Domain, density: 
     if trips.kind == "share":
         return sparse.csr_matrix(sparse.diags(1.0 * (people > 0)) @ matrix)
     leaving = np.ravel(matrix.sum(axis=1))
-    if trips.kind is None and len(people) > 2 and np.allclose(leaving, 1, atol=0.01) and people.min() > 100 and (matrix.data % 1).any():
+    if (
+        trips.kind is None
+        and len(people) > 2
+        and np.allclose(leaving, 1, atol=0.01)
+        and people.min() > 100
+        and (matrix.data % 1).any()
+    ):
         raise EpifemError(
             "The trips from each region add up to 1, so they look like shares, not people. Give kind='share', or "
             "kind='count' if they are people. Shares of the commuters alone must first be scaled to people."
@@ -52,7 +61,10 @@ def read_trips(trips: Trips, domain: Domain) -> sparse.csr_matrix:
     if trips.origin is None:
         cells = read_cells(trips.source, trips.sheet, trips.encoding, domain.regions)
         if square := as_matrix(cells, trips.decimal, blank=0.0):
-            beside, above = square.row_labels or square.column_labels, square.column_labels or square.row_labels
+            beside, above = (
+                square.row_labels or square.column_labels,
+                square.column_labels or square.row_labels,
+            )
             if beside and above:
                 origins, destinations = np.indices(square.values.shape).reshape(2, -1)
                 keys = ([beside[k] for k in origins], [above[k] for k in destinations])
@@ -70,14 +82,37 @@ def read_trips(trips: Trips, domain: Domain) -> sparse.csr_matrix:
                 "table, name its columns, as in Trips(source, 'origin', 'destination', 'commuters')."
             )
     origin, destination, column = map(str, columns)
-    options = {"where": trips.where, "sheet": trips.sheet, "encoding": trips.encoding, "expect": domain.regions}
+    options = {
+        "where": trips.where,
+        "sheet": trips.sheet,
+        "encoding": trips.encoding,
+        "expect": domain.regions,
+    }
     rows = read_table(trips.source, [origin, destination, column], **options).without_notes()  # type: ignore[arg-type]
     amounts = rows.amounts(column, "value" if trips.kind == "share" else "count", trips.decimal)
     return _matched(trips, domain, rows.name, origin, rows.texts(origin), rows.texts(destination), amounts)
 
 
+def listed_trips(trips: Trips, domain: Domain) -> Trips:
+    """The same trips as a table in memory, which stands on its own when it is stored."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # the run has given these
+        matrix = read_trips(trips, domain).tocoo()
+    ends = (
+        [domain.regions[each] for each in side] or [domain.regions[0]] for side in (matrix.row, matrix.col)
+    )
+    table = dict(zip(("origin", "destination", "trips"), (*ends, matrix.data.tolist() or [0.0]), strict=True))
+    return Trips(table, *table, kind=trips.kind)
+
+
 def _matched(
-    trips: Trips, domain: Domain, name: str, column: str, origins: list[str], destinations: list[str], amounts: np.ndarray
+    trips: Trips,
+    domain: Domain,
+    name: str,
+    column: str,
+    origins: list[str],
+    destinations: list[str],
+    amounts: np.ndarray,
 ) -> sparse.csr_matrix:
     keys, which = np.unique([*origins, *destinations], return_inverse=True)
     found, labels = match_regions(keys.tolist(), column, list(domain.regions), domain._region_codes)
@@ -91,7 +126,9 @@ def _matched(
             f"{suggest(stray, labels)} To leave such trips out, give unmatched='skip'."
         )
     if strays:
-        warn(f"{name}: left out {amounts[~known].sum():,.6g} of {amounts.sum():,.6g} trips, from or to {listing(strays)}.")
+        warn(
+            f"{name}: left out {amounts[~known].sum():,.6g} of {amounts.sum():,.6g} trips, from or to {listing(strays)}."
+        )
     ends, amounts = ends[:, known], amounts[known]
     pairs, times = np.unique(ends, axis=1, return_counts=True)
     if trips.repeats == "refuse" and times.max() > 1:
@@ -109,7 +146,9 @@ def _by_region(domain: Domain, density: np.ndarray) -> np.ndarray:
     return np.bincount(domain.node_regions + 1, density * domain.weights, len(domain.regions) + 1)[1:]
 
 
-def _modelled(trips: Gravity | Radiation, domain: Domain, density: np.ndarray, people: np.ndarray) -> sparse.csr_matrix:
+def _modelled(
+    trips: Gravity | Radiation, domain: Domain, density: np.ndarray, people: np.ndarray
+) -> sparse.csr_matrix:
     def mean(values: np.ndarray) -> np.ndarray:
         return _by_region(domain, density * values) / np.where(people > 0, people, 1)
 
@@ -138,12 +177,24 @@ def _modelled(trips: Gravity | Radiation, domain: Domain, density: np.ndarray, p
     with np.errstate(all="ignore"):
         if isinstance(trips, Radiation):
             order = np.argsort(distance, axis=1)
-            ranked, passed = np.take_along_axis(distance, order, 1), np.cumsum(people[order], 1) - people[order]
-            nearer = np.array([row[np.searchsorted(near, own)] for row, near, own in zip(passed, ranked, distance, strict=True)])
+            ranked, passed = (
+                np.take_along_axis(distance, order, 1),
+                np.cumsum(people[order], 1) - people[order],
+            )
+            nearer = np.array(
+                [
+                    row[np.searchsorted(near, own)]
+                    for row, near, own in zip(passed, ranked, distance, strict=True)
+                ]
+            )
             weights = people / ((people[:, None] + nearer) * (people[:, None] + people + nearer))
         else:
             nearest = distance.min(axis=1, keepdims=True)  # as a unit, so that nothing underflows
-            fall = np.exp((nearest - distance) / trips.length) if trips.length else (nearest / distance) ** trips.power
+            fall = (
+                np.exp((nearest - distance) / trips.length)
+                if trips.length
+                else (nearest / distance) ** trips.power
+            )
             weights = people**trips.attraction * fall
         weights = np.where(pairs, weights, 0)
         return sparse.csr_matrix(np.nan_to_num(weights / weights.sum(axis=1, keepdims=True)) * share[:, None])

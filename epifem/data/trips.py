@@ -70,10 +70,16 @@ class Trips:
     def __post_init__(self) -> None:
         if (self.origin, self.destination, self.column).count(None) not in (0, 3):
             raise EpifemError("Give Trips all of origin, destination and column for a long table, or none.")
-        choices = {"kind": ("count", "share", None), "unmatched": ("refuse", "skip"), "repeats": ("refuse", "sum")}
+        choices = {
+            "kind": ("count", "share", None),
+            "unmatched": ("refuse", "skip"),
+            "repeats": ("refuse", "sum"),
+        }
         for name, allowed in choices.items():
             if getattr(self, name) not in allowed:
-                raise EpifemError(f"{name} is {getattr(self, name)!r}. Give {allowed[0]!r} or {allowed[1]!r}.")
+                raise EpifemError(
+                    f"{name} is {getattr(self, name)!r}. Give {allowed[0]!r} or {allowed[1]!r}."
+                )
 
     @staticmethod
     def gravity(

@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import html
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
 from pathlib import Path
 from types import MappingProxyType
@@ -15,6 +15,7 @@ import numpy as np
 from scipy import sparse
 
 from epifem.aliases import CRS, Value, Values
+from epifem.checks import name_tuple
 from epifem.domain import shapes
 from epifem.domain.assembly import Elements, skfem_mesh
 from epifem.domain.parts import RESERVED_NAMES, Parts
@@ -101,8 +102,13 @@ class Domain:
             array.flags.writeable = False
 
     @classmethod
-    def well_mixed(cls) -> Domain:
+    def well_mixed(cls, regions: Sequence[str] | None = None) -> Domain:
         """One node of measure 1, on which a model is an ODE, an SDE or a counting process.
+
+        Parameters
+        ----------
+        regions
+            Names, to have one such node for each: a metapopulation, which `Commuting` and travel tie together.
 
         Returns
         -------
@@ -115,7 +121,12 @@ class Domain:
         >>> ef.Domain.well_mixed().measure
         1.0
         """
-        return cls._of(Parts(np.empty((1, 0)), np.zeros((1, 1), int)))
+        if regions is None:
+            return cls._of(Parts(np.empty((1, 0)), np.zeros((1, 1), int)))
+        listed = isinstance(regions, Iterable) and not isinstance(regions, str)
+        names = name_tuple([str(each) for each in regions] if listed else regions, "regions")
+        nodes = np.arange(len(names))
+        return cls._of(Parts(np.empty((len(names), 0)), nodes[:, None], None, names, nodes))
 
     @classmethod
     def interval(cls, a: float, b: float, size: float) -> Domain:

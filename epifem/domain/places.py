@@ -122,7 +122,11 @@ def _outside(domain: Domain, place: np.ndarray, distance: float) -> EpifemError:
 def describe_node(domain: Domain, node: int) -> str:
     """Where a node is, for a message: "lon -4.02, lat 5.35 in Lagunes"."""
     if domain.dim == 0:
-        return "the well-mixed node"
+        return (
+            f"the region {domain.regions[domain.node_regions[node]]}"
+            if domain.regions
+            else "the well-mixed node"
+        )
     region = domain.node_regions[node]
     inside = f" in {domain.regions[region]}" if region >= 0 else ""
     return _text(domain, to_places(domain, domain.points[node])[0]) + inside

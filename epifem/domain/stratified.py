@@ -7,6 +7,7 @@ import numpy as np
 from epifem.aliases import Value, Values
 from epifem.domain.domain import Domain
 from epifem.domain.parts import Parts
+from epifem.domain.places import describe_node
 from epifem.errors import EpifemError
 from epifem.meshing.limits import MAX_NODES
 
@@ -30,12 +31,24 @@ class StratifiedDomain(Domain):
     def evaluate(
         self, value: Value, *, t: float = 0.0, parameters: Values | None = None, missing: float | None = None
     ) -> np.ndarray:
-        return np.tile(self.base.evaluate(value, t=t, parameters=parameters, missing=missing), len(self.labels))
+        return np.tile(
+            self.base.evaluate(value, t=t, parameters=parameters, missing=missing), len(self.labels)
+        )
 
 
 def unstratified(domain: Domain) -> Domain:
     """The user's own domain."""
     return domain.base if isinstance(domain, StratifiedDomain) else domain
+
+
+def describe_copy(domain: Domain, node: int) -> str:
+    """Where a node is and, if there are strata, in which."""
+    label = (
+        f" (stratum {domain.labels[node // len(domain.base.points)]})"
+        if isinstance(domain, StratifiedDomain)
+        else ""
+    )
+    return describe_node(domain, node) + label
 
 
 def count_strata(domain: Domain) -> int:

@@ -7,10 +7,12 @@ from functools import partial
 import numpy as np
 
 from epifem.engine.counting.changes import move_whole, round_state
+from epifem.engine.counting.migration import whole_migration_stages
 from epifem.engine.counting.scheme import counting_stages
 from epifem.engine.pulses import move_density
 from epifem.engine.schemes import classical, splitting
 from epifem.engine.stages import Stage
+from epifem.engine.structure.migration import migration_stages
 from epifem.engine.system import Pulse, System
 from epifem.engine.workspace import Workspace
 from epifem.errors import EpifemError
@@ -26,11 +28,13 @@ class Scheme:
     accept_state: Callable[[Workspace], None] = lambda space: None  # of densities given from outside
     # Moves a pulse's amount. The number tells apart pulses of one name at one time.
     intervene: Callable[[Workspace, Pulse, np.ndarray, int], None] = move_density
+    # Travel and ageing for the half of a step that the text names. They stand on both sides of the rest.
+    migration: Callable[[System, str], list[Stage]] = migration_stages
 
 
 # Just inside the step, so that a coefficient that jumps at its start counts with the new value.
 _START = 1e-5
-_counting = partial(Scheme, accept_state=round_state, intervene=move_whole)
+_counting = partial(Scheme, accept_state=round_state, intervene=move_whole, migration=whole_migration_stages)
 
 SCHEMES = {
     "default": Scheme(splitting.default),

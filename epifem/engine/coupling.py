@@ -12,7 +12,8 @@ from epifem.expressions import Expr
 class Coupling(Protocol):
     """Linear operators over the nodes: `symbols[j]` is one of them applied to `arguments[argument_of[j]]`.
 
-    An argument may use the symbols of the system's earlier couplings. Threads share a coupling.
+    An argument that `argument_of` does not name is a coefficient of the operators. Any may use the symbols of
+    the system's earlier couplings. Threads share a coupling.
     """
 
     @property

@@ -46,10 +46,12 @@ class Engine:
         threads_per_batch: int = 1,
     ) -> None:
         self.system, self.scheme = system, find_scheme(scheme, system.demographic)
-        self.stages = self.scheme.stages(system, np.dtype(dtype))
+        early, late = (self.scheme.migration(system, half) for half in ("early", "late"))
+        self.stages = [*early, *self.scheme.stages(system, np.dtype(dtype)), *reversed(late)]
         names = [*system.compartments, *map(amount_row, system.amounts)]
         for coupling in system.couplings:
             names += [*coupling.symbols, *argument_rows(coupling)]
+        names += system.inputs.switched
         names += [name for stage in self.stages for name in stage.rows()]
         self.layout = Layout(
             grid=grid,
@@ -63,6 +65,7 @@ class Engine:
             weights=system.weights,
             order=system.order,
             place=system.place,
+            origin=system.origin,
         )
         for stage in self.stages:
             stage.prepare(self.layout)

@@ -27,6 +27,7 @@ class Inputs:
     swept: dict[str, np.ndarray] = field(default_factory=dict)  # a value for each path, in sweeps
     time_functions: dict[str, Callable[[np.ndarray], np.ndarray]] = field(default_factory=dict)
     random: dict[str, float] = field(default_factory=dict)  # per path and step; holds the first value
+    switched: dict[str, float] = field(default_factory=dict)  # rows that triggers set, with their first value
     functions: dict[str, Callable] = field(
         default_factory=dict
     )  # of place, that gave some of the nodal values
@@ -54,6 +55,7 @@ class Inputs:
         return {
             **self.constants,
             **self.random,
+            **self.switched,
             **{name: values[:, None] for name, values in self.nodal.items()},
             **{name: values[paths] for name, values in self.swept.items()},
             **{name: clock(np.asarray(time, float)) for name, clock in self.time_functions.items()},

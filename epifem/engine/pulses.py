@@ -13,9 +13,8 @@ from epifem.expressions import Expr
 def pulse_amount(space: Workspace, pulse: Pulse, evaluate: Callable[[Expr], np.ndarray]) -> np.ndarray:
     """The density that a pulse moves now, as (nodes, lanes)."""
     amount = evaluate(pulse.amount)
-    if pulse.count is not None:
-        # A running sum adds in the same order for any number of lanes.
-        present = np.cumsum(amount * space.weights[:, None], axis=0)[-1]
+    if pulse.count is not None and pulse.groups is not None:
+        present = pulse.groups.sums(amount, space.weights)[pulse.groups.of]
         amount = amount * np.minimum(1, evaluate(pulse.count) / np.where(present > 0, present, 1))
     amount = amount.astype(space.work.dtype)
     wrong = ~np.isfinite(amount) | (amount < 0)
@@ -24,7 +23,7 @@ def pulse_amount(space: Workspace, pulse: Pulse, evaluate: Callable[[Expr], np.n
     for node, lane in np.argwhere(wrong)[:1]:
         raise EpifemError(
             f"The intervention {pulse.name!r} would move a density of {amount[node, lane]:.3g} "
-            f"{space.locate(pulse.time, node, lane)}. Keep amounts zero or more, and fractions in [0, 1]."
+            f"{space.locate(space.time, node, lane)}. Keep amounts zero or more, and fractions in [0, 1]."
         )
     return amount
 

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -11,10 +11,13 @@ import numpy as np
 from epifem.engine.coupling import Coupling
 from epifem.engine.inputs import Inputs
 from epifem.engine.noise.source import Source
+from epifem.engine.structure.groups import Groups
+from epifem.engine.structure.network import Network
+from epifem.engine.structure.triggers import Trigger
 from epifem.expressions import Expr
 from epifem.expressions.flows import Flow
 
-if TYPE_CHECKING:  # these bring SciPy, which a well-mixed run does without
+if TYPE_CHECKING:
     from scipy import sparse
 
     from epifem.engine.movement.plan import MovementPlan
@@ -28,7 +31,10 @@ def amount_row(name: str) -> str:
 
 @dataclass(frozen=True)
 class Pulse:
-    """A sudden move of the density `amount`. With a `count` it is first scaled down to that many people."""
+    """A sudden move of the density `amount`. With a `count` it is first scaled down to that many people.
+
+    The count holds in each of `groups`. One that a trigger fires has an infinite `time`.
+    """
 
     name: str
     time: float
@@ -36,6 +42,23 @@ class Pulse:
     target: str | None
     amount: Expr
     count: Expr | None = None
+    groups: Groups | None = None
+
+
+@dataclass(frozen=True)
+class State:
+    """All that paths carry into the future. Paths come first, and nodes last in the domain's order.
+
+    densities: (paths, compartments, nodes).
+    memory: (paths, n) by source: a Hawkes process's excess intensity, a Switching's regime, a trigger's
+        switches.
+    """
+
+    densities: np.ndarray
+    memory: Mapping[str, np.ndarray]
+
+    def take(self, paths: np.ndarray) -> State:
+        return State(self.densities[paths], {name: values[paths] for name, values in self.memory.items()})
 
 
 @dataclass(frozen=True)
@@ -71,6 +94,13 @@ class System:
     pulses: tuple[Pulse, ...]
     breaks: tuple[float, ...]  # times on which steps must land
     place: Callable[[int], str]  # words for an engine position, for messages
+    strata: int = 1  # the domain's nodes are so many copies of the mesh, one after another
+    ageing: np.ndarray | None = None
+    travel: Mapping[str, Network] = field(default_factory=dict)
+    triggers: tuple[Trigger, ...] = ()
+    watched: tuple[Coupling, ...] = ()  # the couplings that the triggers read
+    earlier: State | None = None  # of the run that this one goes on from, in place of `initial`
+    origin: float = 0.0  # the user's time at the engine's time 0
 
     @property
     def nodes(self) -> int:

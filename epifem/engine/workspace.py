@@ -28,6 +28,7 @@ class Layout:
     weights: np.ndarray
     order: np.ndarray  # engine position -> the domain's node
     place: Callable[[int], str]
+    origin: float
 
     @property
     def tallies(self) -> list[str]:
@@ -80,4 +81,4 @@ class Workspace:
         return self.work[first : first + len(names), : self.nodes]
 
     def locate(self, time: float, node: int, lane: int) -> str:
-        return f"at t = {time:g}, {self.layout.place(node)}, on path {self.paths[lane]}"
+        return f"at t = {self.layout.origin + time:g}, {self.layout.place(node)}, on path {self.paths[lane]}"

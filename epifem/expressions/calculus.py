@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from epifem.expressions.tree import COMPARISONS, ONE, ZERO, Expr, call
+from epifem.expressions.tree import COMPARISONS, NONLOCAL, ONE, ZERO, Expr, call
 
 # The derivative of f(a), from a and f(a).
 _SLOPES: dict[str, Callable[[Expr, Expr], Expr]] = {
@@ -21,11 +21,11 @@ _SLOPES: dict[str, Callable[[Expr, Expr], Expr]] = {
 
 
 def derivative(expr: Expr, name: str) -> Expr:
-    """The partial derivative with respect to `name`. Convolutions are held fixed."""
+    """The partial derivative with respect to `name`. Nonlocal terms are held fixed."""
     done: dict[Expr, Expr] = {}
 
     def d(part: Expr) -> Expr:
-        if name not in part.names or part.op in COMPARISONS or part.op == "conv":
+        if name not in part.names or part.op in COMPARISONS or part.op in NONLOCAL:
             return ZERO
         if part not in done:
             done[part] = rule(part)

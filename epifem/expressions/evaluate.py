@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from epifem.errors import EpifemError
-from epifem.expressions.tree import OPERATIONS, Expr
+from epifem.expressions.tree import NONLOCAL, OPERATIONS, Expr
 
 
 def evaluate(expr: Expr, values: Mapping[str, Any]) -> np.ndarray:
@@ -21,8 +21,8 @@ def _visit(part: Expr, values: Mapping[str, Any], done: dict[Expr, Any]) -> Any:
         return np.float64(part.value)
     if part.op == "symbol":
         return np.asarray(values[part.value], np.float64)
-    if part.op == "conv":
-        raise EpifemError("conv() works only in a flow's rate or a definition. Move it there.")
+    if part.op in NONLOCAL:
+        raise EpifemError(f"{part.op}() works only in a flow's rate or a definition. Move it there.")
     if part not in done:
         operation = OPERATIONS[part.op] if part.lookup is None else part.lookup
         done[part] = operation(*(_visit(each, values, done) for each in part.args))

@@ -19,6 +19,11 @@ _PLAIN = {"exp", "log", "sqrt", "abs", "floor", "sin", "cos", "tan", "tanh", "ar
 _DERIVED: dict[str, tuple[int, Callable[..., Expr]]] = {
     "where": (3, lambda test, yes, no: call("where", test, yes, no)),
     "conv": (2, lambda kernel, density: call("conv", kernel, density)),
+    "total": (1, lambda a: call("total", a)),
+    "region_total": (1, lambda a: call("region_total", a)),
+    "pooled": (1, lambda a: call("pooled", a)),
+    "contacts": (1, lambda a: call("contacts", a)),
+    "met": (2, lambda infected, everyone: call("met", infected, everyone)),
     "clip": (3, lambda a, low, high: call("min", call("max", a, low), high)),
     "ln": (1, lambda a: call("log", a)),
     "log10": (1, lambda a: call("log", a) / math.log(10)),
@@ -145,6 +150,12 @@ class _Reader:
             if len(args) < 2:
                 raise self.refusal(f"{name} takes two or more arguments")
             return _extreme(_EXTREMES[name], args)
+        if name == "contacts" and len(args) == 2:
+            if args[0].op != "symbol":
+                raise self.refusal(
+                    "contacts takes the name of a setting first, as in contacts(school, I / N)"
+                )
+            return call(name, *args)
         count, build = _DERIVED.get(name, (1, lambda a: call(name, a)))
         if len(args) != count:
             raise self.refusal(f"{name} takes {plural(count, 'argument')}, not {len(args)}")

@@ -48,11 +48,14 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     "arctan": np.arctan,
 }
 COMPARISONS = ("<", "<=", "==", "!=")
+# The operations that reach other nodes or strata. All but met(I, N) are linear in their last argument, and a
+# first of two is the name of a kernel or a setting.
+NONLOCAL = ("conv", "total", "region_total", "pooled", "contacts", "met")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Expr:
-    """A "number" or "symbol" with its `value`, or one of `OPERATIONS` or "conv" with its `args`.
+    """A "number" or "symbol" with its `value`, or one of `OPERATIONS` or `NONLOCAL` with its `args`.
 
     A "layer" looks up data that varies in time and space: `lookup` is the function to call with its
     `args`, the number of a layer and that of a node.
@@ -89,7 +92,7 @@ class Expr:
     def __repr__(self) -> str:
         if not self.args:
             return str(self.value)
-        if self.op.isalpha():
+        if self.op.isidentifier():
             return f"{'-' if self.op == 'neg' else self.op}({', '.join(map(repr, self.args))})"
         return f"({self.args[0]!r} {self.op} {self.args[1]!r})"
 
@@ -146,8 +149,8 @@ def total(terms: Iterable[Expr]) -> Expr:
 def call(op: str, *operands: Expr | float) -> Expr:
     """The operation `op` on `operands`, simplified."""
     args = tuple(each if isinstance(each, Expr) else number(each) for each in operands)
-    if op == "conv":
-        return ZERO if args[1] == ZERO else Expr(op, args)
+    if op in NONLOCAL:
+        return ZERO if args[0 if op == "met" else -1] == ZERO else Expr(op, args)
     if all(arg.op == "number" for arg in args):
         with np.errstate(all="ignore"):
             return number(OPERATIONS[op](*(np.float64(arg.value) for arg in args)))

@@ -1,4 +1,4 @@
-"""What is done to an epidemic at set times. Times are numbers or dates, and steps land on them."""
+"""What is done to an epidemic at set times, on which steps land, or when a condition holds."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -8,9 +8,22 @@ from epifem.aliases import Moment, Moments, Names, Value
 from epifem.checks import is_number, name_tuple, require_number, settle
 from epifem.dates import as_moment
 from epifem.errors import EpifemError
+from epifem.expressions import parse
 
 
-def _moments(time: Any) -> Moment | tuple[Moment, ...]:
+def _require_conditions(*conditions: object) -> None:
+    for text in (each for each in conditions if each is not None):
+        if not isinstance(text, str):
+            raise EpifemError(f'A trigger is a condition in text, such as "total(H) > 500", not {text!r}.')
+        parse(text)
+
+
+def _moments(time: Any, when: str | None) -> Moment | tuple[Moment, ...] | None:
+    _require_conditions(when)
+    if (time is None) == (when is None):
+        raise EpifemError("An Arrival or a Transfer needs either a time or a condition `when`.")
+    if time is None:
+        return None
     if isinstance(time, Iterable) and not isinstance(time, str):
         return tuple(as_moment(each, "An intervention's time") for each in time)
     return as_moment(time, "An intervention's time")
@@ -30,6 +43,7 @@ class Change:
     ----------
     parameter
         The parameter's name; or "diffusion", for every diffusivity, or "diffusion.I" for that of I.
+        "commuting", "travel" and "travel.I" scale the trips from and to `regions`.
     start
         The model time or date at which the change begins.
     end
@@ -40,6 +54,11 @@ class Change:
         What the parameter is multiplied by meanwhile, in place of `value`.
     regions
         The regions where it applies; by default everywhere.
+    when
+        A condition on totals, such as "total(H) > 500". The change starts when it first holds, on each path; with
+        `region_total`, in each region on its own. `start` and `end` then bound the time in which it can.
+    until
+        A condition that ends the change. It can start again when `when` holds again.
 
     Examples
     --------
@@ -54,8 +73,11 @@ class Change:
     value: Value | None = None
     factor: Value | None = None
     regions: Names | None = None
+    when: str | None = None
+    until: str | None = None
 
     def __post_init__(self) -> None:
+        _require_conditions(self.when, self.until)
         if (self.value is None) == (self.factor is None):
             raise EpifemError(f"The Change of {self.parameter!r} needs either a value or a factor.")
         end = None if self.end is None else as_moment(self.end, "The end of a Change")
@@ -81,6 +103,9 @@ class Arrival:
         The density that is added each time: any value, such as a `Spot` for a number of people at a place.
     name
         The name under which results report the amount, like a flow; by default "arrivals_<compartment>".
+    when
+        A condition on totals, such as "total(I) > 100", in place of `time`. They arrive each time that it turns
+        true, on each path; with `region_total`, in each region on its own.
 
     Examples
     --------
@@ -92,12 +117,15 @@ class Arrival:
     """
 
     compartment: str
-    time: Moments
-    value: Value
+    time: Moments | None = None
+    value: Value | None = None
     name: str | None = None
+    when: str | None = None
 
     def __post_init__(self) -> None:
-        settle(self, time=_moments(self.time))
+        if self.value is None:
+            raise EpifemError(f"The Arrival in {self.compartment!r} needs a value, such as a Spot.")
+        settle(self, time=_moments(self.time, self.when))
 
 
 @dataclass(frozen=True)
@@ -121,6 +149,9 @@ class Transfer:
         The regions where it applies; by default everywhere.
     name
         The name under which results report the amount, like a flow; by default "transfers_<source>_<target>".
+    when
+        A condition on totals, such as "total(I) > 100", in place of `time`. They move each time that it turns
+        true, on each path; with `region_total`, in each region on its own.
 
     Examples
     --------
@@ -134,11 +165,12 @@ class Transfer:
 
     source: str
     target: str | None
-    time: Moments
+    time: Moments | None = None
     fraction: Value | None = None
     count: Value | None = None
     regions: Names | None = None
     name: str | None = None
+    when: str | None = None
 
     def __post_init__(self) -> None:
         if (self.fraction is None) == (self.count is None):
@@ -151,12 +183,12 @@ class Transfer:
             raise EpifemError(
                 f"The fraction of a Transfer is {self.fraction:g}; it must lie between 0 and 1."
             )
-        settle(self, time=_moments(self.time), regions=_regions(self.regions))
+        settle(self, time=_moments(self.time, self.when), regions=_regions(self.regions))
 
 
 def times_of(intervention: Arrival | Transfer) -> tuple[Moment, ...]:
     """The times at which it happens, be they one or several."""
-    times = _moments(intervention.time)
+    times = _moments(intervention.time, intervention.when)
     return times if isinstance(times, tuple) else (times,)
 
 

@@ -12,9 +12,11 @@ from typing import TYPE_CHECKING, Any, NoReturn
 from epifem.aliases import Names, Value, Values
 from epifem.checks import name_tuple, settle
 from epifem.errors import EpifemError, suggest
+from epifem.model.commuting import AnyTrips, Commuting
 from epifem.model.interventions import Arrival, Change, Transfer
 from epifem.model.noise import Demographic, Jumps, Wiener
 from epifem.model.roles import roles
+from epifem.model.strata import Strata
 from epifem.model.validate import validate
 
 Noise = Wiener | Jumps | Demographic
@@ -71,6 +73,12 @@ class Model:
     infected
         The compartments that carry infection. By default they are derived from the flows; printing the model
         shows them.
+    strata
+        `Strata`, such as age groups, in each of which every compartment and flow exists.
+    commuting
+        `Commuting` between the domain's regions, which rates feel through `met(I, N)`.
+    travel
+        compartment -> `Trips`, in people per unit of time, or a `Series` of them.
 
     Examples
     --------
@@ -96,6 +104,9 @@ class Model:
     noise: tuple[Noise, ...] = ()
     interventions: tuple[Intervention, ...] = ()
     infected: tuple[str, ...] | None = None
+    strata: Strata | None = None
+    commuting: Commuting | None = None
+    travel: Mapping[str, AnyTrips] = field(default_factory=dict)
 
     if TYPE_CHECKING:
         # What may be given, which is more than the fields hold once they are checked. A checker reads
@@ -113,10 +124,13 @@ class Model:
             noise: Noise | Sequence[object] | None = (),
             interventions: Intervention | Sequence[object] | None = (),
             infected: Names | None = None,
+            strata: Strata | None = None,
+            commuting: Commuting | None = None,
+            travel: Values = ...,
         ) -> None: ...
 
     def __post_init__(self) -> None:
-        tables = ("flows", "parameters", "definitions", "diffusion", "kernels", "aggregation")
+        tables = ("flows", "parameters", "definitions", "diffusion", "kernels", "aggregation", "travel")
         settle(self, **{name: _table(getattr(self, name), name) for name in tables})
         settle(
             self,

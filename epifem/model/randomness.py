@@ -3,8 +3,10 @@
 import dataclasses
 from collections.abc import Mapping
 
+from epifem.model.commuting import Commuting
 from epifem.model.interventions import Arrival, Change, Transfer
 from epifem.model.model import Model
+from epifem.model.strata import ByStratum
 from epifem.model.temporal import Series, Switching
 
 
@@ -14,7 +16,7 @@ def is_random(model: Model) -> bool:
 
 
 def _switches(value: object) -> bool:
-    if isinstance(value, Model | Series | Change | Arrival | Transfer):
+    if isinstance(value, Model | ByStratum | Commuting | Series | Change | Arrival | Transfer):
         value = [getattr(value, each.name) for each in dataclasses.fields(value)]
     if isinstance(value, Mapping):
         value = list(value.values())

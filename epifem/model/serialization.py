@@ -20,6 +20,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from epifem.data.spatial import Raster, Spot
+from epifem.data.trip_matrix import listed_trips
+from epifem.data.trips import Trips
 from epifem.errors import EpifemError, suggest
 from epifem.model.distributions import describe_distribution, distribution
 from epifem.model.noise import is_distribution
@@ -28,7 +30,17 @@ if TYPE_CHECKING:
     from epifem.domain.domain import Domain
 
 # Every public dataclass of these modules is part of the vocabulary.
-_MODULES = ("model.model", "model.noise", "model.temporal", "model.interventions", "data.spatial")
+_MODULES = (
+    "model.model",
+    "model.noise",
+    "model.temporal",
+    "model.interventions",
+    "model.strata",
+    "model.commuting",
+    "data.spatial",
+    "data.trips",
+    "data.contacts",
+)
 
 
 @functools.cache
@@ -68,6 +80,8 @@ def to_plain(description: Any, domain: Domain) -> tuple[Any, dict[str, np.ndarra
             return [plain(each) for each in value]
         if is_distribution(value):
             return {"type": "distribution", **plain(describe_distribution(value))}
+        if isinstance(value, Trips):
+            value = listed_trips(value, domain)
         is_description = type(value) in description_types().values()
         if is_description and (isinstance(value, Spot) or not hasattr(value, "_on")):
             return {"type": type(value).__name__, **{name: plain(each) for name, each in _arguments(value)}}

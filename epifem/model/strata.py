@@ -38,7 +38,10 @@ class ByStratum:
         given: Any = self.values
         if isinstance(given, str) or not isinstance(given, Iterable):
             raise EpifemError(f"ByStratum takes a list, or a dict by label, not {given!r}.")
-        by_label = isinstance(given, Mapping) or getattr(getattr(given, "index", None), "inferred_type", "") == "string"
+        by_label = (
+            isinstance(given, Mapping)
+            or getattr(getattr(given, "index", None), "inferred_type", "") == "string"
+        )
         settle(self, values={str(key): each for key, each in given.items()} if by_label else tuple(given))
 
 
@@ -117,11 +120,18 @@ class Strata:
         listed = isinstance(self.labels, Iterable) and not isinstance(self.labels, str)
         labels = name_tuple([str(each) for each in self.labels] if listed else None, "The labels of Strata")
         if len(labels) > MOST_STRATA:
-            raise EpifemError(f"There are {len(labels):,} strata, and the limit is {MOST_STRATA}. Merge some.")
+            raise EpifemError(
+                f"There are {len(labels):,} strata, and the limit is {MOST_STRATA}. Merge some."
+            )
         settle(self, labels=labels, reciprocal=bool(self.reciprocal))
         if self.shares is not None:
             given = self.shares.values if isinstance(self.shares, ByStratum) else self.shares
-            settle(self, shares=_checked_shares(in_order(ByStratum(shares_by_stratum(given, labels)), labels, "shares")))
+            settle(
+                self,
+                shares=_checked_shares(
+                    in_order(ByStratum(shares_by_stratum(given, labels)), labels, "shares")
+                ),
+            )
         if self.contacts is not None:
             matrices = contact_matrices(self.contacts, labels)
             settle(self, contacts={name: tuple(map(tuple, each.tolist())) for name, each in matrices.items()})
@@ -141,5 +151,7 @@ def _checked_shares(shares: list[Any]) -> tuple[Any, ...]:
     if all(map(is_number, shares)):
         shares = [require_number(each, "A stratum's share", least=0) for each in shares]
         if max(shares) < 1 and abs(sum(shares) - 1) > 0.02:
-            raise EpifemError(f"The strata's shares add up to {sum(shares):g}. Make them add up to 1, or give counts.")
+            raise EpifemError(
+                f"The strata's shares add up to {sum(shares):g}. Make them add up to 1, or give counts."
+            )
     return tuple(shares)

@@ -10,8 +10,10 @@ from epifem.errors import EpifemError, suggest
 from epifem.expressions import parse
 from epifem.expressions.flows import parse_flow
 from epifem.expressions.parse import WORDS
+from epifem.model.commuting import Commuting, require_trips
 from epifem.model.interventions import Arrival, Change, reported_name
 from epifem.model.noise import Demographic
+from epifem.model.strata import Strata
 
 if TYPE_CHECKING:
     from epifem.model.model import Model
@@ -40,6 +42,7 @@ def validate(model: Model) -> None:
             _check_text(text, f"The aggregation kernel from {felt!r} on {name!r}")
     for name in model.infected or ():
         _require_among(name, model.compartments, "compartment", "infected")
+    _check_structure(model)
     _check_noise(model)
     _check_interventions(model)
 
@@ -100,6 +103,24 @@ def _require_among(name: Any, known: Collection[str], kind: str, where: str) -> 
         raise EpifemError(f"Unknown {kind} {name!r} in {where}. {suggest(name, known)}")
 
 
+def _check_structure(model: Model) -> None:
+    for name, kind in (("strata", Strata), ("commuting", Commuting)):
+        if not isinstance(getattr(model, name), kind | None):
+            raise EpifemError(f"{name} takes ef.{kind.__name__}(...), not {getattr(model, name)!r:.80}.")
+    if model.strata is not None and model.strata.name in (
+        *_TAKEN_IN_RESULTS,
+        *model.compartments,
+        *model.flows,
+        *model.parameters,
+    ):
+        raise EpifemError(
+            f"The strata are called {model.strata.name!r}, and so is something else. Rename them."
+        )
+    for name, trips in model.travel.items():
+        _require_among(name, model.compartments, "compartment", "travel")
+        require_trips(trips, f"The travel of {name!r}")
+
+
 def _check_noise(model: Model) -> None:
     sources = [each for each in model.noise if not isinstance(each, Demographic)]
     if len(model.noise) - len(sources) > 1:
@@ -113,12 +134,20 @@ def _check_noise(model: Model) -> None:
 
 
 def _check_interventions(model: Model) -> None:
-    changeable = [*model.parameters, *(f"diffusion.{name}" for name in model.diffusion)]
+    changeable = [*model.parameters, *["commuting"] * (model.commuting is not None)]
+    for kind, table in (("diffusion", model.diffusion), ("travel", model.travel)):
+        changeable += [*(f"{kind}.{name}" for name in table), *[kind] * bool(table)]
     for each in model.interventions:
         if isinstance(each, Change):
-            _require_among(
-                each.parameter, changeable + ["diffusion"] * bool(model.diffusion), "parameter", "a Change"
-            )
+            _require_among(each.parameter, changeable, "parameter", "a Change")
+            if (
+                each.parameter.startswith(("commuting", "travel"))
+                and each.parameter not in model.parameters
+                and each.factor is None
+            ):
+                raise EpifemError(
+                    f"A Change of {each.parameter!r} scales the trips. Give a factor, not a value."
+                )
         elif isinstance(each, Arrival):
             _require_among(each.compartment, model.compartments, "compartment", "an Arrival")
         else:

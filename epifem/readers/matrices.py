@@ -1,7 +1,6 @@
 """Square tables of numbers, with or without labels above and beside them."""
 
 import os
-from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -67,14 +66,21 @@ def read_cells(
             return read_cells(source.to_numpy())
         if all(dtype.kind in "iuf" for dtype in source.dtypes):
             return Cells("The data frame", range(len(rows) + 1), [[None, *source.columns], *rows])
-    found = [_rectangle(each.name, list(each.rows), each.delimiter) for each in sheets(source, sheet, encoding, expect)]
+    found = [
+        _rectangle(each.name, list(each.rows), each.delimiter)
+        for each in sheets(source, sheet, encoding, expect)
+    ]
     usable = [each for each in found if each.rows]
     if not usable:
         raise EpifemError(f"{found[0].name} holds no table. It needs rows of several numbers.")
     if len(names := {each.name for each in usable}) > 1:
-        raise EpifemError(f"There is a table in {' and in '.join(sorted(names)[:2])}. Choose one with `sheet`.")
+        raise EpifemError(
+            f"There is a table in {' and in '.join(sorted(names)[:2])}. Choose one with `sheet`."
+        )
     # Split at a decimal comma, a row has more cells, but they are no numbers.
-    return max(usable, key=lambda each: (sum(map(_is_number, each.rows[-1])) / len(each.rows[-1]), len(each.rows)))
+    return max(
+        usable, key=lambda each: (sum(map(_is_number, each.rows[-1])) / len(each.rows[-1]), len(each.rows))
+    )
 
 
 def as_matrix(cells: Cells, decimal: str | None = None, blank: float | None = None) -> Matrix | None:
@@ -109,16 +115,22 @@ def _rectangle(name: str, rows: list[tuple[int, list[Any]]], delimiter: str | No
     def extent(row: Sequence[Any]) -> int:
         return max((k + 1 for k, cell in enumerate(row) if cell is not None), default=0)
 
-    rows = [(line, row) for line, row in rows if sum(cell is not None for cell in row) > 1]
-    if not rows:
+    def filled(row: Sequence[Any]) -> int:
+        return sum(cell is not None for cell in row)
+
+    width = max((extent(row) for _, row in rows if filled(row) > 1), default=0)
+    if not width:
         return Cells(name, [], [])
-    width = Counter(extent(row) for _, row in reversed(rows)).most_common(1)[0][0]
-    # The heading is the row before the first with a number at its end, unless that row is the first itself.
-    first = next((k for k, (_, row) in enumerate(rows) if any(map(_is_number, row[width - 1 :]))), 0)
-    if first and extent(rows[first - 1][1]) == width - 1 and delimiter:  # R leaves out the corner
-        rows[first - 1] = (rows[first - 1][0], [None, *rows[first - 1][1]])
-    rows = rows[first - bool(first and extent(rows[first - 1][1]) >= width) :]
-    width = max(extent(row) for _, row in rows)
+    first = next(k for k, (_, row) in enumerate(rows) if filled(row) > 1 and extent(row) == width)
+    if first and delimiter and filled(above := rows[first - 1][1]) == extent(above) == width - 1 > 1:
+        first -= 1  # R leaves out the corner
+        rows[first] = (rows[first][0], [None, *above])
+    # A lone cell is a footnote, unless it labels a row that is left blank.
+    rows = [
+        (line, row)
+        for line, row in rows[first:]
+        if filled(row) > 1 or (filled(row) and row[extent(row) - 1] in rows[first][1])
+    ]
     left = min(next(k for k, cell in enumerate(row) if cell is not None) for _, row in rows)
     padded = [[*row, *[None] * width][left:width] for _, row in rows]
     return Cells(name, [line for line, _ in rows], padded, delimiter)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -11,6 +11,7 @@ import xarray as xr
 from epifem.errors import EpifemError, suggest
 from epifem.model.roles import roles
 from epifem.results.peaks import connected
+from epifem.results.strata import pooled
 from epifem.results.text import unused
 
 if TYPE_CHECKING:
@@ -54,11 +55,24 @@ def result_fields(result: Result) -> dict[str, Field]:
     found: dict[str, Field] = {}
 
     def add(name: object, field: Field) -> None:
-        found[unused(str(name), found)] = field
+        found[unused(str(name), found)] = replace(field, variable=pooled(result.model, field.variable))
+
+    def add_each_stratum(name: object, field: Field) -> None:
+        strata = result.model.strata
+        if strata is None:
+            return add(name, field)
+        for k, label in enumerate(strata.labels):
+            own = replace(
+                field, variable=field.variable.isel({strata.name: k}), title=f"{field.title}, {label}"
+            )
+            add(f"{name}_{label}", own)
 
     for name, array in result.mean.items():
         add(name, Field(array.variable, f"Mean {name}" if ensemble else str(name), density))
     for name, array in result.std.items():
+        if result.model.strata is not None:  # the spread of a sum does not follow from those of its parts
+            add_each_stratum(name, replace(found[str(name)], variable=result.mean[name].variable))
+            continue
         add(f"{name}_std", Field(array.variable, f"Standard deviation of {name}", density))
     for name, array in result.fields.items():
         for position, path in enumerate(array["path"].to_numpy()):
@@ -71,7 +85,10 @@ def result_fields(result: Result) -> dict[str, Field]:
     for name, array in result.maps.items():
         add(name, Field(array.variable, *_map_caption(result, str(name))))
     for name, array in result.parameters.items():
-        add(name, Field(array.variable, str(name)))
+        same = result.model.strata is not None and not array.diff(result.model.strata.name).any()
+        (add if same else add_each_stratum)(
+            name, Field(array.variable[0] if same else array.variable, str(name))
+        )
     for name, values in domain.fields.items():
         add(name, Field(xr.Variable("node", values), name, density if name == "population" else ""))
     if len(domain.regions):
@@ -108,6 +125,6 @@ def main_compartment(result: Result) -> str:
     if "I" in infected:
         return "I"
     if not infected:
-        return str(next(iter(result.mean)))
+        return result.model.compartments[0]
     hosts = next(group for group in connected(result.model) if infected[0] in group)
     return [name for name in infected if name in hosts][-1]

@@ -10,6 +10,7 @@ import xarray as xr
 
 from epifem.expressions.flows import parse_flow
 from epifem.model.roles import roles
+from epifem.results.strata import pooled_totals
 
 if TYPE_CHECKING:
     from epifem.model.model import Model
@@ -110,6 +111,7 @@ def peaks_of(result: Result, by_region: bool = False) -> dict[str, xr.Variable]:
 def saved_peaks(result: Result, by_region: bool = False) -> dict[str, xr.Variable]:
     """The measures as far as the saved times show them."""
     totals, threshold = result.regions if by_region else result.totals, result.settings.get("threshold", 0.01)
+    totals = pooled_totals(result.model, totals)
     times, found = totals["time"].to_numpy(), {}
     for group in populations(result.model):
         infected, everyone = total(totals, group.infected), total(totals, group.members)

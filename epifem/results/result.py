@@ -80,6 +80,7 @@ class Result:
         parameters: xr.Dataset,
         events: pd.DataFrame,
         peaks: xr.Dataset | None = None,
+        end: xr.Dataset | None = None,
     ) -> None:
         self.domain = domain
         self.model = model
@@ -94,6 +95,7 @@ class Result:
         self.peaks = xr.Dataset() if peaks is None else peaks
         self.parameters = parameters
         self.events = events
+        self.end = xr.Dataset() if end is None else end
 
     _file: Any = None  # what a loaded result reads from
 

@@ -11,6 +11,7 @@ import xarray as xr
 
 from epifem.errors import EpifemError
 from epifem.results.peaks import peaks_of, populations, total
+from epifem.results.strata import pooled_totals
 
 if TYPE_CHECKING:
     from epifem.model.model import Model
@@ -28,6 +29,7 @@ def outcomes_from(
 ) -> dict[str, xr.Variable]:
     """The outcomes of each of the model's populations. Empty if the model has no infection."""
     measures: dict[str, xr.Variable] = {}
+    totals = pooled_totals(model, totals)
     groups = [group for group in populations(model) if group.infections]
     for group in groups:
         infections = total(totals, group.infections)[{"time": slice(1, None)}].sum("time")
@@ -44,7 +46,8 @@ def outcomes_from(
 
 def measures_by_path(result: Result) -> dict[str, xr.Variable]:
     """What each row of the summary sums up."""
-    finals = {f"final_{name}": result.totals[name].variable.isel(time=-1) for name in result.mean}
+    last = pooled_totals(result.model, result.totals.isel(time=-1))
+    finals = {f"final_{name}": last[name].variable for name in result.model.compartments}
     return outcomes(result) | finals
 
 

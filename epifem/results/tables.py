@@ -35,6 +35,8 @@ def tidy_table(result: Result, by_region: bool, quantiles: Sequence[float]) -> p
         raise EpifemError(f"Quantiles lie between 0 and 1, such as (0.05, 0.5, 0.95); got {quantiles}.")
     source = result.regions if by_region else result.totals
     keys: dict[str, Any] = {"time": saved_times(result)}
+    if result.model.strata is not None:
+        keys[result.model.strata.name] = list(result.model.strata.labels)
     if by_region:
         keys["region"] = list(result.domain.regions)
     keys["variable"] = list(source)
@@ -59,7 +61,11 @@ def tidy_table(result: Result, by_region: bool, quantiles: Sequence[float]) -> p
 
 def write_csv(table: pd.DataFrame, path: Path) -> None:
     """Write a tidy table in UTF-8, such that a spreadsheet shows its names rather than running them."""
-    names = {key: table[key].map(spreadsheet_text) for key in ("region", "variable") if key in table}
+    names = {
+        key: table[key].map(spreadsheet_text)
+        for key in table
+        if key != "date" and table[key].dtype.kind in "OUT"
+    }
     table.assign(**names).to_csv(path, index=False, encoding="utf-8")
 
 

@@ -1,15 +1,15 @@
 """Live paths: advanced to a time, read, set and reordered."""
 
 import threading
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
-from dataclasses import dataclass
 from typing import TypeVar
 
 import numpy as np
 
 from epifem.engine.batch import Batch
 from epifem.engine.compiler.simd import flush_subnormals
+from epifem.engine.system import State
 from epifem.errors import EpifemError
 from epifem.simulation.run import Run
 
@@ -20,21 +20,6 @@ _VALUES_BETWEEN_LOOKS = 2_000_000  # nodes x lanes x steps: some tens of millise
 
 class Stopped(Exception):
     """The signal that ends a thread's work, when another failed or the user interrupted the run."""
-
-
-@dataclass(frozen=True)
-class State:
-    """All that paths carry into the future. Paths come first, and nodes last in the domain's order.
-
-    densities: (paths, compartments, nodes).
-    memory: (paths, 1 or nodes) by source: a Hawkes process's excess intensity, a Switching's regime.
-    """
-
-    densities: np.ndarray
-    memory: Mapping[str, np.ndarray]
-
-    def take(self, paths: np.ndarray) -> "State":
-        return State(self.densities[paths], {name: values[paths] for name, values in self.memory.items()})
 
 
 class Ensemble:
@@ -75,18 +60,8 @@ class Ensemble:
 
     def set_state(self, state: State) -> None:
         """Replace the state of every path. Counted individuals are rounded to whole ones."""
-        order, first = self.run.system.order, self.ranges[0].start
-
-        def work(batch: Batch, paths: range) -> None:
-            def laid(values: np.ndarray) -> np.ndarray:
-                values = np.moveaxis(values[paths.start - first + batch.space.filled], 0, -1)
-                return values.take(order, axis=-2) if values.shape[-2] == len(order) else values
-
-            batch.space.state[:] = laid(state.densities)
-            batch.engine.scheme.accept_state(batch.space)
-            batch.remember({name: laid(values) for name, values in state.memory.items()})
-
-        self.each(work)
+        first = self.ranges[0].start
+        self.each(lambda batch, paths: batch.set_state(state.take(paths.start - first + batch.space.filled)))
 
     def reorder(self, parents: np.ndarray) -> None:
         """Give path k the state of path `parents[k]`, as resampling does."""

@@ -8,12 +8,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from epifem.domain.domain import Domain
+from epifem.domain.stratified import count_strata
 from epifem.engine.compiler.simd import flush_subnormals
 from epifem.errors import EpifemError
 from epifem.memory import free_memory
 from epifem.model.model import Model
 from epifem.simulation.binding.problem import Problem, bind_problem
-from epifem.simulation.run import MOST_EVENTS, Run
+from epifem.simulation.recording.reduce import count_sums
+from epifem.simulation.run import MOST_EVENTS, Run, recorded_names
 from epifem.simulation.settings import Settings
 from epifem.simulation.step_size import choose_save_every
 
@@ -58,13 +60,15 @@ def result_size(problem: Problem, times: int, paths: range | None = None) -> Res
     """The size of a result with so many saved `times`, and some of the paths or all."""
     model, domain, settings = problem.model, problem.domain, problem.settings
     paths = range(settings.paths) if paths is None else paths
-    compartments, values = len(model.compartments), times * len(domain.weights)
-    variables = compartments + len(model.flows) + len({pulse.name for pulse in problem.pulses})
+    variables = len(model.compartments) + len(model.flows) + len({pulse.name for pulse in problem.pulses})
+    (compartments, amounts), values = map(len, recorded_names(problem)), len(domain.weights)
     kept = len(range(paths.start, min(paths.stop, settings.keep)))
+    ends = len(paths) * len(model.compartments) * values * settings.keep_end
     return ResultSize(
-        totals=8 * len(paths) * times * variables * (len(domain.regions) + 1),
-        moments=8 * values * (variables + compartments),
-        fields=np.dtype(settings.dtype).itemsize * values * kept * compartments,
+        totals=8
+        * (len(paths) * times * variables * count_sums(len(domain.regions), count_strata(domain)) + ends),
+        moments=8 * times * values * (2 * compartments + amounts),
+        fields=np.dtype(settings.dtype).itemsize * times * values * kept * compartments,
     )
 
 
@@ -77,7 +81,9 @@ def result_needs(problem: Problem, *, stored: bool) -> dict[str, int]:
     size, on_disk = result_size(problem, times), "or give store= to keep them on disk"
     return {
         "the totals: use fewer paths or raise save_every": size.totals,
-        f"the mean and spread: raise save_every, {on_disk}": 0 if stored else size.moments,
+        f"the mean and spread: raise save_every, record fewer fields, {on_disk}": 0
+        if stored
+        else size.moments,
         f"the kept paths: lower keep, raise save_every, {on_disk}": 0 if stored else size.fields,
     }
 

@@ -7,8 +7,9 @@ import numpy as np
 
 from epifem.engine.batch import Batch
 from epifem.engine.engine import Engine, batch_lanes, runs_across_nodes
+from epifem.engine.structure.operators import stratum_positions
 from epifem.engine.time_grid import make_time_grid
-from epifem.errors import warn
+from epifem.errors import EpifemError, suggest, warn
 from epifem.model.roles import roles
 from epifem.results.peaks import populations
 from epifem.simulation.binding.problem import Problem
@@ -17,12 +18,27 @@ from epifem.simulation.step_size import choose_save_every, choose_step
 MOST_EVENTS = 5_000_000
 
 
+def recorded_names(problem: Problem) -> tuple[tuple[str, ...], tuple[str, ...]]:
+    """The compartments, and the flows and interventions, whose values on the nodes a result holds."""
+    model, wanted = problem.model, problem.settings.record
+    amounts = tuple(dict.fromkeys([*model.flows, *(pulse.name for pulse in problem.pulses)]))
+    if wanted is None:
+        return model.compartments, amounts
+    for name in set(wanted).difference(model.compartments, amounts):
+        raise EpifemError(f"There is no {name!r} to record. {suggest(name, [*model.compartments, *amounts])}")
+    kept = {*wanted, *roles(model).infections}
+    return tuple(filter(kept.__contains__, model.compartments)), tuple(filter(kept.__contains__, amounts))
+
+
+def _seed(problem: Problem) -> int:
+    """The engine's seed. A run that goes on must not draw the numbers of the earlier one again."""
+    return problem.settings.seed + (int(np.float64(problem.origin).view(np.int64)) << 64)
+
+
 class Run:
     """A problem made ready for stepping.
 
-    A problem with its engine. `settings` has dt and save_every filled in.
-
-    Path k draws its random numbers from `streams[k]`, or k.
+    `settings` has dt and save_every filled in. Path k draws its random numbers from `streams[k]`, or k.
     """
 
     def __init__(self, problem: Problem, streams: Sequence[int] | None = None) -> None:
@@ -42,7 +58,7 @@ class Run:
             self.grid,
             settings.scheme,
             settings.dtype,
-            settings.seed,
+            _seed(problem),
             across_nodes=runs_across_nodes(nodes, settings.paths),
             threads_per_batch=settings.threads if settings.paths == 1 else 1,
         )
@@ -50,7 +66,8 @@ class Run:
         self.populations = populations(problem.model)
         self.infected = np.isin(system.compartments, roles(problem.model).infected)
         self.people = np.isin(system.compartments, roles(problem.model).people)
-        self.sites = np.arange(system.nodes)[None]  # (copies, sites): the positions that a map pools
+        self.sites = stratum_positions(system.order, system.strata)  # those that a map pools
+        self.recorded = recorded_names(problem)
         self.events_per_path = settings.t_end * sum(source.events_per_time for source in system.noise)
         self.listed_paths = min(settings.paths, int(MOST_EVENTS / max(self.events_per_path, 1e-9)))
         self.notes: list[str] = []  # on its limits, to be kept with the result

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from epifem.checks import require_number, require_whole, settle
+from epifem.checks import name_tuple, require_number, require_whole, settle
 from epifem.dates import CALENDAR_UNITS, as_date, as_moment, model_time
 from epifem.engine.catalogue import SCHEMES
 from epifem.errors import EpifemError, suggest
@@ -29,6 +29,8 @@ class Settings:
     start_date: Any = None
     threshold: float = 0.01
     tolerance: float | None = None
+    record: Any = None
+    keep_end: bool = False
 
     def __post_init__(self) -> None:
         start_date = None if self.start_date is None else as_date(self.start_date, "start_date")
@@ -58,6 +60,8 @@ class Settings:
         for name in ("dt",) if isinstance(self.save_every, str) else ("dt", "save_every"):
             if getattr(self, name) is not None:
                 settle(self, **{name: require_number(getattr(self, name), name, above=0)})
+        if self.record is not None:
+            settle(self, record=list(name_tuple(self.record, "record")) if len(self.record) else [])
         if self.tolerance is not None:
             settle(self, tolerance=require_number(self.tolerance, "tolerance", least=0))
         if self.threshold > 1:

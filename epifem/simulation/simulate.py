@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import os
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
-from epifem.aliases import Client, Date, Moment, Progress, Values
+from epifem.aliases import Client, Date, Moment, Names, Progress, Values
 from epifem.domain.domain import Domain
 from epifem.errors import EpifemError
 from epifem.model.model import Model
+from epifem.simulation.binding.earlier import is_result
 from epifem.simulation.binding.problem import bind_problem
 from epifem.simulation.notes import note_before
 from epifem.simulation.prepare import prepare
@@ -25,7 +27,7 @@ if TYPE_CHECKING:
 def simulate(
     model: Model,
     domain: Domain,
-    initial: Values,
+    initial: Values | Result,
     *,
     t_end: Moment,
     dt: float | None = None,
@@ -39,6 +41,8 @@ def simulate(
     start_date: Date | None = None,
     threshold: float = 0.01,
     tolerance: float | None = None,
+    record: Names | None = None,
+    keep_end: bool = False,
     store: str | os.PathLike[str] | None = None,
     resume: bool = False,
     force: bool = False,
@@ -56,6 +60,7 @@ def simulate(
     initial
         compartment -> its density at the start (individuals per km2 on a map), as any value. Compartments
         left out start at zero.
+        Or an earlier result, to go on from its end with as many paths, perhaps under another model.
     t_end
         The last model time or, with `start_date`, a date.
     dt
@@ -83,6 +88,11 @@ def simulate(
         The share infected, between 0 and 1, at which the epidemic has arrived at a place, for the maps.
     tolerance
         The relative accuracy asked of fast convolutions; 0 asks for the direct sum.
+    record
+        The compartments and flows whose values on the nodes are kept; by default all. The flows of new
+        infections always are, and so are all totals.
+    keep_end
+        Whether the result holds every path's last state, so that another run can go on from it.
     store
         A folder that frames stream to, and that ends up holding result.nc.
     resume
@@ -108,9 +118,13 @@ def simulate(
     >>> round(float(result.summary().loc["attack_rate", "mean"]), 2)
     0.93
     """
+    if is_result(initial):
+        paths = initial.totals.sizes["path"] if paths == 1 else paths
+        start_date = start_date or initial.settings.get("start_date")
     settings = Settings(
         t_end, dt, save_every, paths, seed, keep, scheme, threads, dtype, start_date, threshold, tolerance
     )
+    settings = replace(settings, record=record, keep_end=keep_end)
     if store is None and (resume or force):
         raise EpifemError("resume and force apply to a stored run. Give its folder as store=.")
     problem = bind_problem(model, domain, initial, settings)

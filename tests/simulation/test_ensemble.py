@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 
 import epifem as ef
+from epifem.engine.system import State
 from epifem.simulation.binding.problem import bind_problem
-from epifem.simulation.ensemble import Ensemble, State
+from epifem.simulation.ensemble import Ensemble
 from epifem.simulation.run import Run
 from epifem.simulation.settings import Settings
 

@@ -10,13 +10,18 @@ from epifem.engine.compiler.jit import jit
 from epifem.engine.counting.draws import binomial, following
 from epifem.engine.counting.keys import Keys
 from epifem.engine.noise.streams import child
-from epifem.engine.stages import Step
+from epifem.engine.stages import Stage, Step
 from epifem.engine.structure.migration import MOST_TRIPS, Ageing, Travel, leaving_rates
 from epifem.engine.structure.network import Routes
 from epifem.engine.system import System
 from epifem.engine.workspace import Workspace
 
 _MOST_CHANCES = 128  # far beyond any Poisson number whose mean is MOST_TRIPS
+
+
+def whole_migration_stages(system: System, half: str) -> list[Stage]:
+    ageing: list[Stage] = [] if system.ageing is None else [WholeAgeing(system, 0.5, half)]
+    return [*ageing, *(WholeTravel(system, name, 0.5, half) for name in system.travel)]
 
 
 class WholeAgeing(Ageing):
@@ -53,13 +58,17 @@ class WholeTravel(Travel):
         nodes = (self.members, self.bounds, self.below)
 
         def step(block: Block, k: int) -> None:
-            _travel(row, space.weights, *nodes, self.network.routes, *self.scales(space, block, k), keys.now())
+            _travel(
+                row, space.weights, *nodes, self.network.routes, *self.scales(space, block, k), keys.now()
+            )
 
         return step
 
 
 @jit
-def _age(row: np.ndarray, weights: np.ndarray, positions: np.ndarray, beyond: np.ndarray, keys: np.ndarray) -> None:
+def _age(
+    row: np.ndarray, weights: np.ndarray, positions: np.ndarray, beyond: np.ndarray, keys: np.ndarray
+) -> None:
     """beyond[a, b] is the chance of getting from stratum a to b or further. The oldest move first."""
     strata, places = positions.shape
     for place in range(places):
@@ -114,7 +123,9 @@ def _travel(
         for k, at in enumerate(members):
             counts[k] = np.rint(row[at, lane] * weights[at])
         for first in range(0, len(bounds) - 1, regions):
-            fastest = leaving_rates(routes, factor[first : first + regions, lane].copy(), table[lane], rates, leaving)
+            fastest = leaving_rates(
+                routes, factor[first : first + regions, lane].copy(), table[lane], rates, leaving
+            )
             running[1:] = np.cumsum(rates)
             pieces, key = math.ceil(fastest * time / MOST_TRIPS), child(keys[lane], first)
             for _ in range(pieces):
@@ -140,7 +151,9 @@ def _travel(
                             settled[a] += under_way[a] - restless
                             under_way[a], going = restless - again, going + again
                         if going:
-                            _deal(going, running, routes.starts[a], routes.starts[a + 1], child(key, 2), taken)
+                            _deal(
+                                going, running, routes.starts[a], routes.starts[a + 1], child(key, 2), taken
+                            )
                             for entry in range(routes.starts[a], routes.starts[a + 1]):
                                 arriving[routes.destinations[entry]] += taken[entry]
                                 taken[entry] = 0
@@ -148,7 +161,9 @@ def _travel(
                 for b in range(regions):
                     if settled[b]:
                         key = following(key)
-                        _deal(settled[b], below, bounds[first + b], bounds[first + b + 1], child(key, 0), counts)
+                        _deal(
+                            settled[b], below, bounds[first + b], bounds[first + b + 1], child(key, 0), counts
+                        )
         for k, at in enumerate(members):
             row[at, lane] = counts[k] / weights[at]
 

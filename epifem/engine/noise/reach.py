@@ -23,7 +23,7 @@ class Everywhere:
         self.clock_names = np.zeros(1, np.int64)
 
     def place(self, events: Columns) -> Columns:
-        """Add the columns that say where each event is, and whether it "missed" every node."""
+        """Add the columns that say where each event is, and whether it is "missed" from the list."""
         return events
 
     def hits(self, events: Columns) -> tuple[np.ndarray, np.ndarray]:
@@ -32,11 +32,12 @@ class Everywhere:
 
 
 class EachNode(Everywhere):
-    def __init__(self, order: np.ndarray) -> None:
-        self.clock_names = order.astype(np.int64)
+    def __init__(self, order: np.ndarray, places: int) -> None:
+        """The strata of one of the `places` have clocks of one name, and so jump together."""
+        self.clock_names, self.repeated = (order % places).astype(np.int64), order >= places
 
     def place(self, events: Columns) -> Columns:
-        return events | {"node": self.clock_names[events["clock"]]}
+        return events | {"node": self.clock_names[events["clock"]], "missed": self.repeated[events["clock"]]}
 
     def hits(self, events: Columns) -> tuple[np.ndarray, np.ndarray]:
         return np.arange(len(events["lane"])), events["clock"]

@@ -3,7 +3,7 @@
 import numpy as np
 
 from epifem.engine.compiler.program import Program
-from epifem.engine.coupling import argument_rows
+from epifem.engine.coupling import Coupling, argument_rows
 from epifem.engine.stages import Couple, Local, Stage
 from epifem.engine.system import System, amount_row
 from epifem.expressions import Expr, call, substitute, symbol, total
@@ -52,9 +52,40 @@ def finish(program: Program, state: State, amounts: dict[str, Expr]) -> Local:
 def coupling_stages(program: Program, system: System, state: State) -> list[Stage]:
     """The stages that set the couplings' symbols to their values at `state`, which `program` works out."""
     stages: list[Stage] = []
+    if not system.couplings:
+        return stages
+    # Whoever is there at all must count, or a rate such as S / total(S) would divide by zero.
+    least = float(np.finfo(program.dtype).tiny) * 1e12
+    state = {
+        name: program.let(
+            name,
+            call("where", call("<", 0, symbol(name)), call("max", value, 1e-6 * symbol(name) + least), value),
+        )
+        for name, value in state.items()
+    }
+    groups: list[list[Coupling]] = [[]]
     for coupling in system.couplings:
-        for row, argument in zip(argument_rows(coupling), coupling.arguments, strict=True):
-            value = program.stores[row] = program.let("argument", substitute(argument, state))
-            program.require(value, None, "What conv() is applied to", "Check its formula.")
-        stages += [Local(program), Couple(coupling)]
+        needs = frozenset().union(*(argument.names for argument in coupling.arguments))
+        if any(needs.intersection(each.symbols) for each in groups[-1]):
+            groups.append([])
+        groups[-1].append(coupling)
+    # Later groups would otherwise work the state out again, from couplings that have changed meanwhile.
+    later = frozenset().union(
+        *(expr.names for group in groups[1:] for each in group for expr in each.arguments)
+    )
+    held = {name: symbol(f"held.{name}") for name in state if name in later}
+    for group in groups:
+        for coupling in group:
+            for row, argument in zip(argument_rows(coupling), coupling.arguments, strict=True):
+                value = program.stores[row] = program.let("argument", substitute(argument, state))
+                program.require(
+                    value,
+                    None,
+                    "What conv(), met(), contacts() or a total is applied to",
+                    "Check its formula.",
+                )
+        if group is groups[0]:
+            program.stores |= {row.value: state[name] for name, row in held.items()}
+        stages += [Local(program), *map(Couple, group)]
+        program, state = Program(system.inputs, program.dtype), held
     return stages

@@ -51,7 +51,14 @@ def _add_up(values: np.ndarray, weights: np.ndarray, of: np.ndarray, sums: np.nd
 
 
 @jit
-def blend(values: np.ndarray, kept: np.ndarray, shape: np.ndarray, added: np.ndarray, of: np.ndarray, out: np.ndarray) -> None:
+def blend(
+    values: np.ndarray,
+    kept: np.ndarray,
+    shape: np.ndarray,
+    added: np.ndarray,
+    of: np.ndarray,
+    out: np.ndarray,
+) -> None:
     """out = kept * values + shape * added, where `kept` and `added` are (groups, lanes) and `shape` is nodal."""
     for node in range(len(of)):
         scale, own, more, row, target = shape[node], kept[of[node]], added[of[node]], values[node], out[node]

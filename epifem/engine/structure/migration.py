@@ -19,6 +19,11 @@ MOST_TRIPS = 30.0  # expected of one person in one piece of a step
 _MOST_PIECES = 1000
 
 
+def migration_stages(system: System, half: str) -> list[Stage]:
+    ageing: list[Stage] = [] if system.ageing is None else [Ageing(system, 0.5)]
+    return [*ageing, *(Travel(system, name, 0.5) for name in system.travel)]
+
+
 def ageing_chances(rates: np.ndarray, time: float) -> np.ndarray:
     """[a, b]: the chance that someone in stratum a is in b after `time`."""
     from scipy.linalg import expm
@@ -58,7 +63,10 @@ class Travel(Stage):
         self.name, self.share, self.inputs = name, share, system.inputs
         self.network: Network = system.travel[name]
         self.fastest = max(
-            (np.add.reduceat(np.append(each, 0), self.network.routes.starts[:-1]).max() for each in self.network.routes.tables),
+            (
+                np.add.reduceat(np.append(each, 0), self.network.routes.starts[:-1]).max()
+                for each in self.network.routes.tables
+            ),
         )
 
     def scales(self, space: Workspace, block: Block, k: int) -> tuple[np.ndarray, np.ndarray, float]:
@@ -69,11 +77,15 @@ class Travel(Stage):
             if name in block.values:
                 values[name] = np.broadcast_to(block.values[name], block.shape)[k]
             else:
-                values[name] = (space.row(name) if name in space else self.inputs.nodal[name][:, None])[groups.first]
+                values[name] = (space.row(name) if name in space else self.inputs.nodal[name][:, None])[
+                    groups.first
+                ]
         factor, table = (evaluate(each, values) for each in (self.network.factor, self.network.table))
         factor = np.array(np.broadcast_to(factor, (groups.count, space.lanes)), order="C")
         if not (np.isfinite(factor) & (factor >= 0)).all():
-            raise EpifemError(f"A Change scales the travel of {self.name!r} by {factor.min():g}. Make it zero or more.")
+            raise EpifemError(
+                f"A Change scales the travel of {self.name!r} by {factor.min():g}. Make it zero or more."
+            )
         if factor.max() * self.fastest * time > MOST_TRIPS * _MOST_PIECES:
             raise EpifemError(
                 f"People of {self.name!r} would make over {MOST_TRIPS * _MOST_PIECES:,.0f} trips each in one step. "
@@ -94,7 +106,9 @@ class Travel(Stage):
 
 
 @jit
-def leaving_rates(routes: Routes, factor: np.ndarray, table: float, rates: np.ndarray, leaving: np.ndarray) -> float:
+def leaving_rates(
+    routes: Routes, factor: np.ndarray, table: float, rates: np.ndarray, leaving: np.ndarray
+) -> float:
     """Fill in the rate of each route and of leaving each region, and return the greatest of the latter."""
     scale_trips(routes, factor, table, rates)
     for a in range(len(leaving)):
@@ -104,7 +118,13 @@ def leaving_rates(routes: Routes, factor: np.ndarray, table: float, rates: np.nd
 
 @jit
 def _travel(
-    routes: Routes, factor: np.ndarray, table: np.ndarray, time: float, sums: np.ndarray, stay: np.ndarray, arrived: np.ndarray
+    routes: Routes,
+    factor: np.ndarray,
+    table: np.ndarray,
+    time: float,
+    sums: np.ndarray,
+    stay: np.ndarray,
+    arrived: np.ndarray,
 ) -> None:
     """The share that never leaves each group, and the people who end a trip there, by uniformisation.
 
@@ -136,4 +156,6 @@ def _travel(
                     away += weight * moved
                 home *= np.exp(-time / pieces * leaving)
             if away.sum() != 0:  # those who left, exactly
-                arrived[own, lane] = away * (-(sums[own, lane] * np.expm1(-time * leaving)).sum() / away.sum())
+                arrived[own, lane] = away * (
+                    -(sums[own, lane] * np.expm1(-time * leaving)).sum() / away.sum()
+                )

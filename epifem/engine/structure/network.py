@@ -26,8 +26,12 @@ def routes_of(matrices: Sequence[sparse.csr_matrix]) -> Routes:
     pattern = sparse.csr_matrix(sum(matrices[1:], matrices[0]))
     pattern.sort_indices()
     origins = np.repeat(np.arange(pattern.shape[0]), np.diff(pattern.indptr))
-    tables = np.array([np.ravel(each[origins, pattern.indices]) if pattern.nnz else [] for each in matrices], float)
-    return Routes(np.append(pattern.indptr, pattern.nnz).astype(np.int64), pattern.indices.astype(np.int64), tables)
+    tables = np.array(
+        [np.ravel(each[origins, pattern.indices]) if pattern.nnz else [] for each in matrices], float
+    )
+    return Routes(
+        np.append(pattern.indptr, pattern.nnz).astype(np.int64), pattern.indices.astype(np.int64), tables
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +57,9 @@ class Network:
         return () if (self.factor, self.table) == (ONE, ZERO) else (self.factor, self.table)
 
     def renumbered(self, order: np.ndarray) -> "Network":
-        return replace(self, groups=self.groups.renumbered(order), shape=self.shape[order], weights=self.weights[order])
+        return replace(
+            self, groups=self.groups.renumbered(order), shape=self.shape[order], weights=self.weights[order]
+        )
 
     def scales(self, coefficients: Sequence[np.ndarray], lanes: int) -> tuple[np.ndarray, np.ndarray]:
         """From the nodal `coefficients`: the factor (groups, lanes) and the table (lanes,)."""
@@ -61,7 +67,9 @@ class Network:
             return np.ones((self.groups.count, lanes)), np.zeros(lanes)
         factor = np.array(coefficients[0][self.groups.first], float, order="C")
         for group, lane in np.argwhere(~(np.isfinite(factor) & (factor >= 0)))[:1]:
-            raise EpifemError(f"A Change scales trips by {factor[group, lane]:g}. Make it finite, and zero or more.")
+            raise EpifemError(
+                f"A Change scales trips by {factor[group, lane]:g}. Make it finite, and zero or more."
+            )
         return factor, np.array(coefficients[1][0], float)
 
     def matrix(self, coefficients: Sequence[np.ndarray]) -> sparse.csr_matrix:
@@ -71,7 +79,9 @@ class Network:
         for own in factor.reshape(-1, regions):
             rates = np.empty(len(self.routes.destinations))
             scale_trips(self.routes, own, table[0], rates)
-            blocks.append(sparse.csr_matrix((rates, self.routes.destinations, self.routes.starts), shape=(regions,) * 2))
+            blocks.append(
+                sparse.csr_matrix((rates, self.routes.destinations, self.routes.starts), shape=(regions,) * 2)
+            )
         return sparse.block_diag(blocks, format="csr")
 
     def daytime(self, values: np.ndarray, coefficients: np.ndarray, out: np.ndarray) -> None:
@@ -84,7 +94,9 @@ class Network:
         stay, away = self._exchange(self.groups.sums(values, self.weights * self.shape), coefficients, False)
         blend(values, stay, np.ones(len(values)), away, self.groups.of, out)
 
-    def _exchange(self, sums: np.ndarray, coefficients: np.ndarray, outward: bool) -> tuple[np.ndarray, np.ndarray]:
+    def _exchange(
+        self, sums: np.ndarray, coefficients: np.ndarray, outward: bool
+    ) -> tuple[np.ndarray, np.ndarray]:
         leaving, moved = np.zeros_like(sums), np.zeros_like(sums)
         factor, table = self.scales(list(coefficients), sums.shape[1])
         _exchange(self.routes, factor, table, bool(len(coefficients)), sums, outward, leaving, moved)

@@ -20,7 +20,9 @@ class RowCoupling:
 
     bytes = 0
 
-    def __init__(self, operator: Operator, terms: Mapping[str, Expr], coefficients: Sequence[Expr] = ()) -> None:
+    def __init__(
+        self, operator: Operator, terms: Mapping[str, Expr], coefficients: Sequence[Expr] = ()
+    ) -> None:
         self.operator, self.symbols = operator, tuple(terms)
         self.arguments, self.argument_of = (*terms.values(), *coefficients), tuple(range(len(terms)))
 
@@ -80,7 +82,11 @@ class InEachStratum:
 
     def __init__(self, coupling: Coupling, positions: np.ndarray) -> None:
         self.coupling, self.positions, self.bytes = coupling, positions, coupling.bytes
-        self.symbols, self.arguments, self.argument_of = coupling.symbols, coupling.arguments, coupling.argument_of
+        self.symbols, self.arguments, self.argument_of = (
+            coupling.symbols,
+            coupling.arguments,
+            coupling.argument_of,
+        )
 
     def apply(self, arguments: np.ndarray, out: np.ndarray) -> None:
         own = np.empty((len(out), self.positions.shape[1], out.shape[2]), out.dtype)

@@ -29,7 +29,9 @@ class Trigger(Source):
     when: Expr
     until: Expr | None
     groups: Groups
-    columns: Mapping[str, np.ndarray]  # for the list of events: each group's region and stratum, if it has one
+    columns: Mapping[
+        str, np.ndarray
+    ]  # for the list of events: each group's region and stratum, if it has one
     acts: np.ndarray  # whether each group holds any node that the intervention applies to
     pulse: int | None = None
     ends: bool = False  # turning on ends a change, which began at a set time
@@ -60,7 +62,11 @@ class Switches(Draw):
     def symbols(self) -> dict[str, np.ndarray]:
         """The values of the symbols that are the same at all nodes."""
         name = self.trigger.symbol
-        return {name: self.share[0]} if len(self.on) == 1 else {f"{name}.{g}": row for g, row in enumerate(self.share)}
+        return (
+            {name: self.share[0]}
+            if len(self.on) == 1
+            else {f"{name}.{g}": row for g, row in enumerate(self.share)}
+        )
 
     def block(self, block: Block) -> None:
         block.values |= {name: np.broadcast_to(row, block.shape) for name, row in self.symbols().items()}
@@ -77,7 +83,9 @@ class Switches(Draw):
         self.set_share(self.on)
         group, lane = np.nonzero(which & (self.on | (trigger.pulse is None)))
         places = {name: values[group] for name, values in trigger.columns.items()}
-        self.record(lane=lane, time=times[group, lane], mark=1.0 * (self.on[group, lane] != trigger.ends), **places)
+        self.record(
+            lane=lane, time=times[group, lane], mark=1.0 * (self.on[group, lane] != trigger.ends), **places
+        )
         self._streak[which] = np.where(step - self._switched[which] <= 1, self._streak[which] + 1, 1)
         self._switched[which] = step
         if trigger.pulse is None and (self._streak[which] == _CHATTER).any():

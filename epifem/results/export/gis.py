@@ -17,6 +17,7 @@ from epifem.files import PathLike, replacing_file
 from epifem.results.export.rasterize import Rasterizer
 from epifem.results.fields import cell_dimension, find_field
 from epifem.results.geometry import region_polygons
+from epifem.results.strata import pooled
 from epifem.results.summary import outcomes
 from epifem.results.tables import require_regions
 from epifem.results.text import unused
@@ -97,7 +98,7 @@ def write_geopackage(result: Result, path: PathLike, index: int, crs: Any) -> Pa
         "area": shapely.area(polygons),
         "time": np.full(len(polygons), saved_times(result)[index]),
     }
-    totals = {name: array.variable.isel(time=index) for name, array in result.regions.items()}
+    totals = {name: pooled(result.model, array.variable).isel(time=index) for name, array in result.regions.items()}
     # The outcomes keep their names, and a flow that shares one gets an underscore.
     summaries = outcomes(result, by_region=True)
     named = [(unused(str(name), map(str, summaries), str.casefold), each) for name, each in totals.items()]

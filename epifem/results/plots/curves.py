@@ -16,6 +16,7 @@ from epifem.errors import EpifemError, suggest
 from epifem.model.roles import roles
 from epifem.results.fields import main_compartment
 from epifem.results.plots.style import COLOURS, INK, Picture, plain_axes, set_title, tick_label
+from epifem.results.strata import pooled
 from epifem.results.tables import require_regions
 from epifem.results.text import plot_text
 from epifem.results.times import saved_dates, saved_times
@@ -27,9 +28,15 @@ _MOST_PANELS = 120
 
 
 def draw_curves(ax: Axes, result: Result, names: str | Sequence[str] | None, log: bool) -> None:
-    names = _known_names(result, names, default=list(map(str, result.mean)))
+    names = _known_names(result, names, default=list(result.model.compartments))
     for name in names:
-        _draw_bands(ax, result, name, result.totals[name].to_numpy(), _colour(result, name, names))
+        _draw_bands(
+            ax,
+            result,
+            name,
+            pooled(result.model, result.totals[name].variable).to_numpy(),
+            _colour(result, name, names),
+        )
     _style(ax, result, log, ticks=7)
     ax.set_xlabel("" if saved_dates(result) is not None else "time", color=INK)
     ax.set_ylabel(_quantity(result, names), color=INK)
@@ -60,7 +67,11 @@ def region_panels(
     axes = figure.subplots(rows, columns, squeeze=False, sharey=share).ravel()
     for ax, region in zip(axes, chosen, strict=False):
         for name in names:
-            values = result.regions[name].isel(region=known.index(region)).to_numpy()
+            values = (
+                pooled(result.model, result.regions[name].variable)
+                .isel(region=known.index(region))
+                .to_numpy()
+            )
             _draw_bands(ax, result, name, values, _colour(result, name, names))
         ax.set_title(plot_text(region), loc="left", fontsize=9.5, color=INK)
     for ax in axes[: len(chosen)]:
@@ -130,7 +141,7 @@ def _legend(result: Result, names: list[str]) -> tuple[list[Line2D], list[str]]:
 
 
 def _quantity(result: Result, names: list[str]) -> str:
-    flows = [name not in result.mean for name in names]
+    flows = [name not in result.model.compartments for name in names]
     if all(flows):
         return "number since the previous saved time"
     return "number (flows: since the previous saved time)" if any(flows) else "number"
@@ -143,7 +154,7 @@ def time_axis(result: Result) -> np.ndarray:
 
 def _draw_bands(ax: Axes, result: Result, name: str, values: np.ndarray, colour: str) -> None:
     # Nothing has flowed by the first saved time; a zero there would look like a dip.
-    shown = slice(0 if name in result.mean else 1, None)
+    shown = slice(0 if name in result.model.compartments else 1, None)
     times = time_axis(result)[shown]
     levels = np.quantile(values[:, shown], [0.05, 0.25, 0.5, 0.75, 0.95], axis=0)
     if len(values) > 1:

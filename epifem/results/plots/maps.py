@@ -23,6 +23,7 @@ from epifem.results.plots import style
 from epifem.results.plots.curves import format_dates, time_axis
 from epifem.results.plots.sections import CrossSection, cut, inner_point, main_section, surface_view
 from epifem.results.plots.style import INK, Picture
+from epifem.results.strata import pooled_totals
 from epifem.results.text import plot_text
 from epifem.results.times import saved_dates, saved_times, time_blocks, time_label
 
@@ -123,7 +124,12 @@ def peak_index(result: Result) -> int:
     """The saved time nearest to the peak. Each path has a say in proportion to the height of its own."""
     found = peaks_of(result) if is_tracked(result) else {}
     if "peak" not in found or not found["peak"].any():
-        return int(result.totals[main_compartment(result)].mean("path").to_numpy().argmax())
+        return int(
+            pooled_totals(result.model, result.totals)[main_compartment(result)]
+            .mean("path")
+            .to_numpy()
+            .argmax()
+        )
     heights, times = found["peak"].to_numpy(), found["peak_time"].to_numpy()
     order = np.argsort(times)
     middle = order[np.searchsorted(np.cumsum(heights[order]), heights.sum() / 2)]

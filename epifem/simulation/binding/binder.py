@@ -9,19 +9,22 @@ import numpy as np
 from epifem.aliases import Moment
 from epifem.checks import is_number, require_number
 from epifem.data.layers import Layers, layers_of, times_of
-from epifem.data.spatial import Raster
+from epifem.data.spatial import Points, Raster, Spot, Table
 from epifem.dates import model_time
 from epifem.domain.domain import Domain
 from epifem.domain.regions import find_regions
+from epifem.domain.stratified import count_strata, unstratified
 from epifem.domain.values import coordinate, coordinate_names
 from epifem.engine.inputs import TIME, Inputs
 from epifem.engine.noise.switching import Chain
+from epifem.engine.structure.groups import region_groups, stratum_groups
 from epifem.errors import EpifemError, suggest
 from epifem.expressions import ZERO, Expr, call, evaluate, parse, require_known, symbol, total
 from epifem.expressions.names import Scope
-from epifem.expressions.tree import rewrite
+from epifem.expressions.tree import NONLOCAL, parts, rewrite
 from epifem.model.interventions import Change
 from epifem.model.model import Model
+from epifem.model.strata import ByStratum, in_order
 from epifem.model.temporal import Series, Switching
 from epifem.simulation.binding.calendar import layer_schedule, yearly
 from epifem.simulation.binding.schedule import Schedule
@@ -37,9 +40,15 @@ class Binder:
     """
 
     def __init__(
-        self, model: Model, domain: Domain, start_date: str | None, swept: Mapping[str, np.ndarray]
+        self,
+        model: Model,
+        domain: Domain,
+        start_date: str | None,
+        swept: Mapping[str, np.ndarray],
+        origin: float = 0.0,
     ) -> None:
         self.model, self.domain, self.start_date = model, domain, start_date
+        self.origin = origin  # the user's time at the engine's time 0
         self.inputs = Inputs(swept={name: np.asarray(values, float) for name, values in swept.items()})
         self.schedules: list[Schedule] = []
         self.chains: dict[int, Chain] = {}
@@ -60,7 +69,7 @@ class Binder:
     ) -> Expr:
         """The expression for a value.
 
-        Any value. `local` adds names, `missing` fills regions that a dict leaves out, `pick` takes one
+        `local` adds names, `missing` fills regions that a dict leaves out, `pick` takes one
         entry of a tensor, and `name` is the symbol to use if the value is plain data.
         """
         inner = partial(self.value, what=what, local=local, missing=missing, pick=pick)
@@ -68,6 +77,8 @@ class Binder:
             return self._series(value, inner)
         if isinstance(value, Switching):
             return self._switching(value, name or what, inner)
+        if isinstance(value, ByStratum):
+            return self._by_stratum(value, what, missing, inner, pick)
         if isinstance(value, Mapping):
             return self._by_region(value, what, missing, inner, pick)
         value = pick(value)
@@ -82,8 +93,8 @@ class Binder:
             return symbol(name)
         if isinstance(value, Raster) and (layers := layers_of(value, self.domain)):
             return self._layered(layers, what)
-        expr = self._nodal(self._on_domain(value, what, missing), name)
-        if callable(value):
+        expr = self.nodal(self._on_domain(value, what, missing), name)
+        if callable(value) and self.model.strata is None:
             self.inputs.functions[expr.value] = value
         return expr
 
@@ -95,7 +106,26 @@ class Binder:
                 f"{what[0].upper() + what[1:]} depends on the compartment {name!r}. Only rates, definitions "
                 "and the strength of noise may depend on the state."
             )
-        return expr
+        return self.without_totals(expr, what)
+
+    def without_totals(self, expr: Expr, what: str) -> Expr:
+        """A state-free expression with its totals worked out, which must be fixed in time."""
+
+        def rule(part: Expr) -> Expr | None:
+            if part.op not in NONLOCAL or part.op == "conv":
+                return None
+            if part.op in ("met", "contacts"):
+                raise EpifemError(f"{part.op}() cannot stand in {what}. Use it in a rate or a definition.")
+            values = self.fixed(rewrite(part.args[0], rule), f"the {part.op}() in {what}", nodal=True)
+            domain, strata = self.domain, count_strata(self.domain)
+            values, order = np.broadcast_to(values, domain.weights.shape), np.arange(len(domain.weights))
+            if part.op == "pooled":
+                return self.nodal(np.tile(values.reshape(strata, -1).sum(axis=0), strata))
+            regional = region_groups(domain.node_regions, len(domain.regions), strata, order)
+            groups = stratum_groups(strata, order) if part.op == "total" else regional
+            return self.nodal(np.bincount(groups.of, values * domain.weights)[groups.of])
+
+        return rewrite(expr, rule) if any(part.op in NONLOCAL for part in parts(expr)) else expr
 
     def fixed(self, expr: Expr, what: str, *, nodal: bool = False) -> np.ndarray:
         """The value of an expression that shapes an operator, and so stays the same for the whole run."""
@@ -120,6 +150,8 @@ class Binder:
                         f"Unknown kernel {kernel!r} in {what}. {suggest(kernel, self.model.kernels)}"
                     )
                 return call("conv", part.args[0], rewrite(part.args[1], rule))
+            if part.op in NONLOCAL:
+                return self._nonlocal(part, what, lambda arg: rewrite(arg, rule))
             if part.op != "symbol":
                 return None
             if part.value in local:
@@ -133,9 +165,39 @@ class Binder:
 
         return rewrite(expr, rule)
 
+    def _nonlocal(self, part: Expr, what: str, read: Callable[[Expr], Expr]) -> Expr:
+        """A function that reaches other regions or strata, or what it comes to in a model that has none."""
+        strata, argument = self.model.strata, read(part.args[-1])
+        if part.op == "met":
+            return (
+                call("met", read(part.args[0]), argument)
+                if self.model.commuting
+                else read(part.args[0]) / argument
+            )
+        if part.op == "pooled" and strata is None:
+            return argument
+        if part.op == "region_total" and not self.domain.regions:
+            raise EpifemError(
+                f"region_total() in {what} needs a domain with regions. Make one, or use total()."
+            )
+        if part.op == "contacts":
+            if strata is None or not isinstance(strata.contacts, Mapping):
+                raise EpifemError(
+                    f"contacts() in {what} needs a contact matrix. Give Strata(..., contacts=...)."
+                )
+            for setting in (each.value for each in part.args[:-1] if each.value not in strata.contacts):
+                raise EpifemError(
+                    f"Unknown setting {setting!r} in {what}. {suggest(setting, strata.contacts)}"
+                )
+        return call(part.op, *part.args[:-1], argument)
+
+    def trigger_symbol(self, number: int) -> Expr:
+        """The share of a step for which the trigger of the model's `number`-th intervention is on."""
+        return symbol(f"trigger.{number}")
+
     def changed(self, expr: Expr, names: tuple[str, ...], pick: Pick = lambda value: value) -> Expr:
         """`expr` under the model's Changes to any of `names`."""
-        for change in self.model.interventions:
+        for number, change in enumerate(self.model.interventions):
             if isinstance(change, Change) and change.parameter in names:
                 what = f"the Change of {change.parameter!r}"
                 start = self.time(change.start)
@@ -148,20 +210,31 @@ class Binder:
                     active *= call("<", TIME, self.time(change.end))
                 if change.regions is not None:
                     active *= self.mask(change.regions)
-                if change.value is None:
+                if change.when is not None or change.until is not None:
+                    on = self.trigger_symbol(number)
+                    active *= on if change.when is not None else 1 - on
+                    new = (
+                        expr * self.coefficient(change.factor, what)
+                        if change.value is None
+                        else self.coefficient(change.value, what, pick=pick)
+                    )
+                    expr = (1 - active) * expr + active * new
+                elif change.value is None:
                     expr *= call("where", active, self.coefficient(change.factor, what), 1)
                 else:
                     expr = call("where", active, self.coefficient(change.value, what, pick=pick), expr)
         return expr
 
     def mask(self, regions: Sequence[str]) -> Expr:
-        return self._nodal(np.isin(self.domain.node_regions, find_regions(self.domain, list(regions))))
+        return self.nodal(np.isin(self.domain.node_regions, find_regions(self.domain, list(regions))))
 
     def time(self, moment: Moment) -> float:
-        return model_time(moment, self.start_date)
+        return model_time(moment, self.start_date) - self.origin
 
     def _resolve(self, name: str) -> Expr:
-        if name == "t" or name in self.model.compartments:
+        if name == "t":
+            return TIME + self.origin
+        if name in self.model.compartments:
             return symbol(name)
         if name in self.inputs.swept:
             return self.changed(symbol(name), (name,))
@@ -174,11 +247,9 @@ class Binder:
 
     def _of_domain(self, name: str) -> Expr:
         fields = self.domain.fields
-        return self._nodal(
-            fields[name] if name in fields else coordinate(self.domain, name), f"domain.{name}"
-        )
+        return self.nodal(fields[name] if name in fields else coordinate(self.domain, name), f"domain.{name}")
 
-    def _nodal(self, values: np.ndarray, name: str | None = None) -> Expr:
+    def nodal(self, values: np.ndarray, name: str | None = None) -> Expr:
         name = name or f"array.{len(self.inputs.nodal)}"
         self.inputs.nodal[name] = np.asarray(values, float)
         return symbol(name)
@@ -189,9 +260,11 @@ class Binder:
         except EpifemError as error:
             raise EpifemError(f"In {what}: {error}") from None
 
-    def _on_domain(self, value: Any, what: str, missing: float | None) -> np.ndarray:
+    def _on_domain(
+        self, value: Any, what: str, missing: float | None, domain: Domain | None = None
+    ) -> np.ndarray:
         try:
-            return self.domain.evaluate(value, missing=missing)
+            return (domain or self.domain).evaluate(value, missing=missing)
         except EpifemError as error:
             raise EpifemError(f"In {what}: {error}") from None
 
@@ -210,14 +283,14 @@ class Binder:
         live = [
             key
             for key, each in values.items()
-            if isinstance(each, Series | Switching)
+            if isinstance(each, Series | Switching | ByStratum)
             or isinstance(pick(each), str)
             or (isinstance(each, Raster) and times_of(each))
         ]
         plain = {key: 0.0 if key in live else pick(each) for key, each in values.items()}
-        terms = [self._nodal(self._on_domain(plain, what, missing))]
+        terms = [self.nodal(self._on_domain(plain, what, missing))]
         for key in live:
-            mask = self._nodal(self._on_domain({each: float(each == key) for each in values}, what, 0.0))
+            mask = self.nodal(self._on_domain({each: float(each == key) for each in values}, what, 0.0))
             terms.append(call("where", mask, inner(values[key]), ZERO))
         return total(terms)
 
@@ -230,9 +303,31 @@ class Binder:
     def _layered(self, layers: Layers, what: str) -> Expr:
         schedule = layer_schedule(layers, self.start_date, what)
         # The choice of a step looks at the nodes where some array is extreme.
-        self._nodal(layers.nodal(int(schedule(np.zeros(())))))
-        nodes = self._nodal(np.arange(len(self.domain.points)))
+        self.nodal(np.tile(layers.nodal(int(schedule(np.zeros(())))), count_strata(self.domain)))
+        nodes = self.nodal(np.arange(len(self.domain.points)) % len(unstratified(self.domain).points))
         return Expr("layer", (self._scheduled(schedule), nodes), lookup=layers)
+
+    def _by_stratum(
+        self, value: ByStratum, what: str, missing: float | None, inner: Callable[..., Expr], pick: Pick
+    ) -> Expr:
+        """The expression for a ByStratum. Plain data go into one array; each of the others gets a mask."""
+        if self.model.strata is None:
+            raise EpifemError(
+                f"There is a ByStratum in {what}, but the model has no strata. Give it Strata(...)."
+            )
+        values = in_order(value, self.model.strata.labels, what, missing)
+        places, live = len(self.domain.weights) // len(values), dict[object, list[int]]()
+        plain = np.zeros((len(values), places))
+        for k, each in enumerate(values):
+            if is_number(each) or isinstance(each, np.ndarray | Spot | Table | Points):
+                plain[k] = self._on_domain(pick(each), what, missing, unstratified(self.domain))
+            else:
+                live.setdefault(each if isinstance(each, str) else id(each), []).append(k)
+        terms = [self.nodal(plain.ravel())]
+        for strata in live.values():
+            mask = self.nodal(np.repeat(np.isin(np.arange(len(values)), strata), places))
+            terms.append(call("where", mask, inner(values[strata[0]]), ZERO))
+        return total(terms)
 
     def _series(self, series: Series, inner: Callable[..., Expr]) -> Expr:
         times, linear = np.array([self.time(each) for each in series.times]), series.kind == "linear"

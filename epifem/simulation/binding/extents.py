@@ -27,8 +27,13 @@ def extent_of(binder: Binder, *exprs: Expr) -> Extent:
     finest = DOMAIN if len(regions) == 1 else NODE if domain.dim else REGION
     found: dict[Expr, Extent] = {}
     for part in parts(*exprs):
-        inner = [found[arg] for arg in part.args[part.op in NONLOCAL and part.op != "met" and len(part.args) > 1 :]]
-        space, by_stratum = max([DOMAIN, *(each.space for each in inner)]), any(each.by_stratum for each in inner)
+        inner = [
+            found[arg] for arg in part.args[part.op in NONLOCAL and part.op != "met" and len(part.args) > 1 :]
+        ]
+        space, by_stratum = (
+            max([DOMAIN, *(each.space for each in inner)]),
+            any(each.by_stratum for each in inner),
+        )
         if part.op == "symbol" and part.value in binder.inputs.nodal:
             values = binder.inputs.nodal[part.value].reshape(strata, -1)
             by_region = np.array_equal(values, values[:, first[1][first[2]]])

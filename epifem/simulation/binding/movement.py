@@ -15,6 +15,7 @@ from epifem.engine.system import Diffusion
 from epifem.errors import EpifemError, warn
 from epifem.expressions import Expr, evaluate
 from epifem.model.interventions import Change
+from epifem.model.strata import ByStratum
 from epifem.model.temporal import Series, Switching
 from epifem.simulation.binding.binder import Binder
 
@@ -98,7 +99,9 @@ def _is_tensor(value: Any) -> bool:
 
 
 def _holds_tensor(value: Any) -> bool:
-    if isinstance(value, Series | Switching):
+    if isinstance(value, ByStratum) and isinstance(value.values, Mapping):
+        return _holds_tensor(value.values)
+    if isinstance(value, Series | Switching | ByStratum):
         return any(map(_holds_tensor, value.values))
     return any(map(_holds_tensor, value.values())) if isinstance(value, Mapping) else _is_tensor(value)
 

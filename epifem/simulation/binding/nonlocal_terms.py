@@ -13,9 +13,12 @@ from scipy import sparse
 
 from epifem.domain.domain import Domain
 from epifem.domain.operators import diffusion_matrix
+from epifem.domain.stratified import count_strata, unstratified
 from epifem.engine.nonlocal_terms.aggregation import Aggregation
 from epifem.engine.nonlocal_terms.contact import ContactConvolution
 from epifem.engine.nonlocal_terms.geometry import Geometry
+from epifem.engine.nonlocal_terms.stratified import StratifiedAggregation
+from epifem.engine.structure.operators import stratum_positions
 from epifem.errors import EpifemError
 from epifem.expressions import Expr
 
@@ -50,6 +53,11 @@ def aggregation_operator(
 
     `op(u, dt)` transports in place. `kernels` is keyed by (moving compartment, felt compartment).
     """
+    if (strata := count_strata(domain)) > 1:
+        positions, base = stratum_positions(order, strata), unstratified(domain)
+        own = None if residence is None else residence[: len(base.points)]
+        one = aggregation_operator(base, order[positions[0]], kernels, tolerance, own)
+        return StratifiedAggregation(one, positions)
     on_inhabited = domain.stiffness if residence is None else diffusion_matrix(domain, 1.0, residence > 0)
     stiffness = sparse.csr_array(on_inhabited)[order][:, order]
     return Aggregation(_geometry(domain, order, "Aggregation"), stiffness, kernels, _checked(tolerance))

@@ -5,40 +5,47 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
 from epifem.aliases import Values
 from epifem.domain.domain import Domain
-from epifem.domain.places import describe_node
+from epifem.domain.stratified import StratifiedDomain, count_strata, describe_copy
 from epifem.engine.coupling import Coupling
 from epifem.engine.inputs import Inputs
 from epifem.engine.noise.switching import Chain
 from epifem.engine.numbering import number_nodes
-from epifem.engine.system import Pulse, System
+from epifem.engine.structure.triggers import Trigger
+from epifem.engine.system import Pulse, State, System
 from epifem.errors import EpifemError
-from epifem.expressions import Expr, evaluate, substitute
+from epifem.expressions import Expr, substitute
 from epifem.expressions.flows import Flow, parse_flow
 from epifem.model.model import Model
 from epifem.model.noise import Demographic
 from epifem.simulation.binding.binder import Binder
 from epifem.simulation.binding.couplings import Term, TermReader, bind_aggregation, build_couplings
+from epifem.simulation.binding.earlier import is_result, read_earlier
 from epifem.simulation.binding.initial import bind_initial, bind_pulses
 from epifem.simulation.binding.limits import check_size, check_switching
 from epifem.simulation.binding.movement import bind_diffusivities, bind_residence, plan_diffusion
 from epifem.simulation.binding.schedule import Schedule
 from epifem.simulation.binding.sources import BoundNoise, bind_noise
+from epifem.simulation.binding.structure import Structure, bind_structure
 from epifem.simulation.binding.switches import Switches, find_switches
+from epifem.simulation.binding.triggers import bind_triggers, by_group
 from epifem.simulation.settings import Settings
+
+if TYPE_CHECKING:
+    from epifem.results.result import Result
 
 
 @dataclass(frozen=True, eq=False)
 class Problem:
     """A model bound to a domain, an initial state and settings.
 
-    A model bound to a domain, as expressions over `inputs`. Arrays are in the domain's node order.
-
+    It is made of expressions over `inputs`, with arrays in the domain's node order. With strata, `domain` holds
+    a copy of the user's mesh for each. Times count from the start, which for the user is `origin`.
     `bind_problem` makes one quickly, and finds bad input; `system` then does the long set-up.
     """
 
@@ -58,6 +65,12 @@ class Problem:
     initial: tuple[Expr, ...]
     pulses: tuple[Pulse, ...]
     structural: frozenset[str]  # constants that shape an operator, and so cannot be swept
+    structure: Structure
+    triggers: tuple[Trigger, ...]
+    watched: Mapping[str, Term]  # the nonlocal terms in the triggers' conditions
+    first: tuple[Expr, ...]  # the state at the user's time 0, which is `initial` unless this run goes on
+    earlier: State | None
+    origin: float
 
     def with_settings(self, **changes: Any) -> Problem:
         return replace(self, settings=replace(self.settings, **changes))
@@ -72,6 +85,7 @@ class Problem:
         return replace(
             self,
             flows=tuple(replace(flow, rate=substitute(flow.rate, meanings)) for flow in self.flows),
+            structure=self.structure.substituted(meanings),
             terms={
                 name: replace(term, argument=substitute(term.argument, meanings))
                 for name, term in self.terms.items()
@@ -89,6 +103,7 @@ class Problem:
             *(flow.rate for flow in self.flows),
             *entries,
             *(term.argument for term in self.terms.values()),
+            *self.structure.coefficients(),
         ]
 
     def expressions(self) -> list[Expr]:
@@ -110,11 +125,20 @@ class Problem:
 
     def parameter_maps(self) -> dict[str, np.ndarray]:
         """The parameters that vary in space, at time 0."""
-        spatial = {name: expr for name, expr in self.parameters.items() if not self.inputs.is_per_path(expr)}
-        return {name: evaluate(expr, self.inputs.at(0.0))[:, 0].copy() for name, expr in spatial.items()}
+        spatial = {
+            name: expr
+            for name, expr in self.parameters.items()
+            if not expr.names.isdisjoint(self.inputs.nodal)
+        }
+        return {
+            name: self.inputs.at_start(expr, len(self.domain.weights)).copy()
+            for name, expr in spatial.items()
+        }
 
     def couplings(self, order: np.ndarray, *, signed: bool = False) -> tuple[Coupling, ...]:
-        return build_couplings(self.terms, self.domain, order, self.settings.tolerance, signed)
+        return build_couplings(
+            self.terms, self.domain, self.structure, order, self.settings.tolerance, signed
+        )
 
     def system(self) -> System:
         domain, order, diffusion, aggregation = self.domain, np.arange(len(self.domain.weights)), None, None
@@ -145,16 +169,25 @@ class Problem:
             # Chains come first: the other sources may depend on their regimes.
             noise=(*self.chains, *(noise.source(inputs, order) for noise in self.noise)),
             demographic=any(isinstance(noise, Demographic) for noise in self.model.noise),
-            pulses=self.pulses,
+            pulses=tuple(replace(p, groups=p.groups and p.groups.renumbered(order)) for p in self.pulses),
+            strata=count_strata(domain),
+            ageing=self.structure.ageing,
+            travel={name: network.renumbered(order) for name, network in self.structure.travel.items()},
+            triggers=tuple(trigger.renumbered(order) for trigger in self.triggers),
+            watched=build_couplings(
+                self.watched, domain, self.structure, order, self.settings.tolerance, False
+            ),
+            earlier=self.earlier,
+            origin=self.origin,
             breaks=self.breaks(),
-            place=lambda position: describe_node(domain, int(order[position])),
+            place=lambda position: describe_copy(domain, int(order[position])),
         )
 
 
 def bind_problem(
     model: Model,
     domain: Domain,
-    initial: Values,
+    initial: Values | Result,
     settings: Settings,
     swept: Mapping[str, np.ndarray] | None = None,
 ) -> Problem:
@@ -165,7 +198,13 @@ def bind_problem(
             f"{type(domain).__name__}. Wrap a scikit-fem mesh as Domain(mesh)."
         )
     check_size(model, domain)
-    binder = Binder(model, domain, settings.start_date, swept or {})
+    earlier = read_earlier(initial, model, domain, settings) if is_result(initial) else None
+    origin = 0.0 if earlier is None else earlier.time
+    if model.strata is not None:
+        domain = StratifiedDomain(domain, model.strata.labels)
+    binder = Binder(model, domain, settings.start_date, swept or {}, origin)
+    settings = replace(settings, t_end=settings.t_end - origin) if origin else settings
+    triggers = bind_triggers(binder)
     parameters = {name: binder.meaning(name) for name in model.parameters}
     for name in model.definitions:
         binder.meaning(name)
@@ -178,8 +217,24 @@ def bind_problem(
     noise = bind_noise(binder, settings.t_end)
     for each in noise:
         each.exprs = {target: reader.extract(expr) for target, expr in each.exprs.items()}
-    start, pulses = bind_initial(binder, initial), bind_pulses(binder)
     check_switching(binder.chains.values(), settings.t_end)
+    if earlier is None:
+        first = start = bind_initial(binder, cast(Values, initial))
+    else:
+        first, start = (
+            tuple(map(binder.nodal, each)) for each in (earlier.first, earlier.state.densities.mean(axis=0))
+        )
+    watcher = TermReader(binder, "watched.")
+    watcher.meeting = reader.meeting
+    for number, trigger in triggers.items():
+        triggers[number] = replace(
+            trigger,
+            when=watcher.extract(trigger.when),
+            until=trigger.until and watcher.extract(trigger.until),
+        )
+    pulses, linked = bind_pulses(binder, triggers, earlier.done if earlier else ())
+    structure = bind_structure(binder, flows, first, watcher.meeting)
+    diffusivities = by_group(binder, linked, diffusivities)
     return Problem(
         model=model,
         domain=domain,
@@ -197,4 +252,10 @@ def bind_problem(
         initial=start,
         pulses=pulses,
         structural=frozenset(binder.structural),
+        structure=structure,
+        triggers=linked,
+        watched=watcher.terms,
+        first=first,
+        earlier=earlier and earlier.state,
+        origin=origin,
     )

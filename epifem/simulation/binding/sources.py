@@ -5,6 +5,8 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from epifem.domain.domain import Domain
+from epifem.domain.stratified import unstratified
 from epifem.engine.inputs import Inputs
 from epifem.engine.noise.brownian import Brownian, Spectral
 from epifem.engine.noise.correlated import Correlated
@@ -60,6 +62,8 @@ class _Wiener:
                 f"The {label} is white in space (length=0), which has no limit under mesh refinement beyond "
                 "1D: results depend on the mesh. Give a correlation length for noise that does not."
             )
+        if noise.length or (noise.spectrum is not None and len(noise.spectrum) > 1):
+            _require_distances(self.domain, label)
         if noise.length and self.domain.dim and np.ptp(self.domain.points, axis=0).max() > 1e6 * noise.length:
             raise EpifemError(
                 f"The correlation length {noise.length:g} of the {label} is under a millionth of the domain. "
@@ -68,14 +72,16 @@ class _Wiener:
 
     def source(self, inputs: Inputs, order: np.ndarray) -> Source:
         noise, domain, common = self.noise, self.domain, (self.label, self.exprs, inputs)
+        base = unstratified(domain)
+        places = order % len(base.points)  # the strata of one place feel the same noise
         if noise.spectrum is not None:
             return Spectral(
-                *common, neumann_modes(domain, len(noise.spectrum))[order] * np.sqrt(noise.spectrum)
+                *common, neumann_modes(base, len(noise.spectrum))[places] * np.sqrt(noise.spectrum)
             )
-        if noise.length is None or domain.dim == 0:
+        if noise.length is None or len(base.points) == 1:
             return Brownian(*common)
         if noise.length == 0:
-            return White(*common, 1 / domain.weights[order], order)
+            return White(*common, 1 / domain.weights[order], places)
         return Correlated(self.label, self.exprs, domain.points[order], noise.length)
 
 
@@ -87,6 +93,8 @@ class _Jumps:
     def __init__(self, noise: Jumps, label: str, binder: Binder, t_end: float) -> None:
         self.noise, self.label, self.domain, self.inputs = noise, label, binder.domain, binder.inputs
         self.on_flows = any(target in binder.model.flows for target in noise.on)
+        if noise.radius:
+            _require_distances(self.domain, label)
         self.marks: dict[str, Mark] = {}
         local = {} if noise.mark is None else {"mark": self.mark(noise.mark)}
         bound: dict[int, Expr] = {}  # one size for several targets stays one expression
@@ -140,6 +148,11 @@ class _Jumps:
                 require_stable(*each)
             return Intensity(*exprs), float(np.max(table[0] / (1 - table[1] / table[2])))
         expr = binder.coefficient(rate, what)
+        if any(name.startswith("trigger.") for name in expr.names):
+            raise EpifemError(
+                f"A Change with `when` or `until` cannot alter the rate of the {self.label}, which are drawn "
+                "ahead. Let it change their size."
+            )
         timed = not expr.names.isdisjoint(inputs.timed)
         if not inputs.is_per_path(expr) and (timed or self.noise.radius != 0):
             raise EpifemError(
@@ -156,11 +169,19 @@ class _Jumps:
 
     def source(self, inputs: Inputs, order: np.ndarray) -> Source:
         radius = self.noise.radius
-        reach = Everywhere(len(order))
-        if radius is not None and self.domain.dim:
-            reach = Balls(self.domain.points[order], radius) if radius else EachNode(order)
+        reach, places = Everywhere(len(order)), len(unstratified(self.domain).points)
+        if radius is not None and places > 1:
+            reach = Balls(self.domain.points[order], radius) if radius else EachNode(order, places)
         sizes = (dict(self.marks), self.exprs, self.means)
         return JumpSource(self.label, inputs, self.intensity, reach, *sizes, self.typical_rate, self.on_flows)  # type: ignore[arg-type]
+
+
+def _require_distances(domain: Domain, label: str) -> None:
+    if not domain.dim and len(unstratified(domain).points) > 1:
+        raise EpifemError(
+            f"The {label} needs distances, and well-mixed regions have none. Give a length or radius of 0 for "
+            "noise that differs between regions, or leave it out for the same in all."
+        )
 
 
 _KINDS: dict[type, Any] = {Wiener: _Wiener, Jumps: _Jumps}

@@ -32,13 +32,19 @@ class Structure:
 
     def substituted(self, meanings: Mapping[str, Expr]) -> "Structure":
         def new(network: Network) -> Network:
-            return replace(network, factor=substitute(network.factor, meanings), table=substitute(network.table, meanings))
+            return replace(
+                network,
+                factor=substitute(network.factor, meanings),
+                table=substitute(network.table, meanings),
+            )
 
         travel = {name: new(network) for name, network in self.travel.items()}
         return replace(self, commuting=self.commuting and new(self.commuting), travel=travel)
 
 
-def bind_structure(binder: Binder, flows: Sequence[Flow], initial: Sequence[Expr], meeting: Collection[str] | None) -> Structure:
+def bind_structure(
+    binder: Binder, flows: Sequence[Flow], initial: Sequence[Expr], meeting: Collection[str] | None
+) -> Structure:
     """`initial` is the first state of all. `meeting` are the compartments in met(), or None if no rate has it."""
     model, strata = binder.model, count_strata(binder.domain)
 
@@ -48,9 +54,15 @@ def bind_structure(binder: Binder, flows: Sequence[Flow], initial: Sequence[Expr
         for _ in model.compartments:
             people = people.union(*(each for each in ends if each & people))  # type: ignore[arg-type]
         starts = zip(model.compartments, initial, strict=True)
-        exprs = [expr for name, expr in starts if name in people or not members or not any(name in each for each in ends)]
+        exprs = [
+            expr
+            for name, expr in starts
+            if name in people or not members or not any(name in each for each in ends)
+        ]
         binder.structural.update(*(expr.names for expr in exprs))
-        return np.sum([binder.inputs.at_start(expr, len(binder.domain.weights)) for expr in exprs], axis=0).reshape(strata, -1)
+        return np.sum(
+            [binder.inputs.at_start(expr, len(binder.domain.weights)) for expr in exprs], axis=0
+        ).reshape(strata, -1)
 
     contacts: dict[str | None, np.ndarray] = {}
     if model.strata is not None and isinstance(model.strata.contacts, Mapping):
@@ -58,7 +70,9 @@ def bind_structure(binder: Binder, flows: Sequence[Flow], initial: Sequence[Expr
         if model.strata.reciprocal:
             sizes = population(meeting or ()) @ unstratified(binder.domain).weights
             if not sizes.all():
-                raise EpifemError("Reciprocal contacts need people in every stratum at the start. Give each some.")
+                raise EpifemError(
+                    "Reciprocal contacts need people in every stratum at the start. Give each some."
+                )
             contacts = {name: (each + each.T * sizes / sizes[:, None]) / 2 for name, each in contacts.items()}
         contacts[None] = np.sum(list(contacts.values()), axis=0)
     commuting = None
@@ -70,7 +84,9 @@ def bind_structure(binder: Binder, flows: Sequence[Flow], initial: Sequence[Expr
         name: _network(binder, trips, population([name]).sum(axis=0), ("travel", f"travel.{name}"))
         for name, trips in model.travel.items()
     }
-    ageing = np.array(model.strata.ageing) if model.strata is not None and any(model.strata.ageing or ()) else None
+    ageing = (
+        np.array(model.strata.ageing) if model.strata is not None and any(model.strata.ageing or ()) else None
+    )
     return Structure(contacts, commuting, travel, ageing)
 
 
@@ -95,11 +111,15 @@ def _network(binder: Binder, trips: AnyTrips, density: np.ndarray, names: tuple[
     # Those who go where nobody lives spread evenly there.
     density = np.where(people[domain.node_regions + 1] > 0, density, 1.0)
     people = np.bincount(domain.node_regions + 1, density * domain.weights, len(people))
-    for region in np.flatnonzero((people[1:] == 0) & (np.ravel(sum(each.sum(axis=0) for each in matrices)) > 0))[:1]:
+    for region in np.flatnonzero(
+        (people[1:] == 0) & (np.ravel(sum(each.sum(axis=0) for each in matrices)) > 0)
+    )[:1]:
         raise EpifemError(f"Trips lead to {domain.regions[region]}, which has no node. Use a finer mesh.")
     factor = binder.changed(ONE, names)
     if extent_of(binder, factor).space == NODE:
-        raise EpifemError(f"The Change of {names[0]!r} differs within a region. Give one factor for each region.")
+        raise EpifemError(
+            f"The Change of {names[0]!r} differs within a region. Give one factor for each region."
+        )
     shape = np.tile(density / people[domain.node_regions + 1], count_strata(binder.domain))
     groups = groups_of(binder, Extent(REGION, True))
     return Network(routes_of(matrices), groups, shape, binder.domain.weights, domain.regions, factor, table)

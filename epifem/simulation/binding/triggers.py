@@ -28,7 +28,9 @@ def bind_triggers(binder: Binder) -> dict[int, Trigger]:
         conditions = [expr for expr in (when, until) if isinstance(expr, Expr)]
         for text, expr in zip(filter(None, texts), conditions, strict=True):
             if not any(part.op in COMPARISONS for part in parts(expr)):
-                raise EpifemError(f'The trigger {text!r} of {label} compares nothing. Write it as "total(H) > 500".')
+                raise EpifemError(
+                    f'The trigger {text!r} of {label} compares nothing. Write it as "total(H) > 500".'
+                )
         extent = extent_of(binder, *conditions)
         if extent.space == NODE:
             raise EpifemError(
@@ -36,7 +38,9 @@ def bind_triggers(binder: Binder) -> dict[int, Trigger]:
                 "region_total(I) / region_total(N) > 0.01; a rate can use where(I > 100, ...) itself."
             )
         if extent.by_stratum:
-            warn(f"The trigger of {label} acts in each stratum on its own. For all together, write total(pooled(...)).")
+            warn(
+                f"The trigger of {label} acts in each stratum on its own. For all together, write total(pooled(...))."
+            )
         if len(conditions) == 2:
             _require_gap(binder, *conditions, label)
         groups, regions = groups_of(binder, extent), len(binder.domain.regions) + 1
@@ -54,18 +58,31 @@ def bind_triggers(binder: Binder) -> dict[int, Trigger]:
         name = f"change of {each.parameter}" if isinstance(each, Change) else reported_name(each)
         seen[name] += 1
         name += f" #{seen[name]}" * (seen[name] > 1)
-        found[number] = Trigger(name, binder.trigger_symbol(number).value, start, stop, groups, columns, acts, ends=each.when is None)
+        found[number] = Trigger(
+            name,
+            binder.trigger_symbol(number).value,
+            start,
+            stop,
+            groups,
+            columns,
+            acts,
+            ends=each.when is None,
+        )
         (binder.inputs.random if groups.count == 1 else binder.inputs.switched)[found[number].symbol] = 0.0
     return found
 
 
-def by_group(binder: Binder, triggers: Sequence[Trigger], exprs: Mapping[str, tuple[Expr, ...]]) -> dict[str, tuple[Expr, ...]]:
+def by_group(
+    binder: Binder, triggers: Sequence[Trigger], exprs: Mapping[str, tuple[Expr, ...]]
+) -> dict[str, tuple[Expr, ...]]:
     """`exprs` with a number for each group in place of a trigger's row, since an operator cannot read rows."""
     used, sums = frozenset().union(*(expr.names for each in exprs.values() for expr in each)), {}
     for trigger in (each for each in triggers if each.symbol in used and each.groups.count > 1):
         names = {group: f"{trigger.symbol}.{group}" for group in np.flatnonzero(trigger.acts)}
         binder.inputs.random |= dict.fromkeys(names.values(), 0.0)
-        sums[trigger.symbol] = total(binder.nodal(trigger.groups.of == g) * symbol(name) for g, name in names.items())
+        sums[trigger.symbol] = total(
+            binder.nodal(trigger.groups.of == g) * symbol(name) for g, name in names.items()
+        )
     return {name: tuple(substitute(expr, sums) for expr in each) for name, each in exprs.items()}
 
 
@@ -75,7 +92,9 @@ def _require_gap(binder: Binder, when: Expr, until: Expr, label: str) -> None:
 
     def rule(part: Expr) -> Expr | None:
         comparing = any(each.op in COMPARISONS for each in parts(part))
-        if not comparing and any(each.op in NONLOCAL or each.value in binder.model.compartments for each in parts(part)):
+        if not comparing and any(
+            each.op in NONLOCAL or each.value in binder.model.compartments for each in parts(part)
+        ):
             return quantities.setdefault(part, symbol(f"quantity.{len(quantities)}"))
         return None
 
@@ -83,7 +102,9 @@ def _require_gap(binder: Binder, when: Expr, until: Expr, label: str) -> None:
     fixed = {*inputs.constants, "quantity.0"}
     if not (when.names <= fixed and until.names <= fixed and "quantity.0" in when.names & until.names):
         return
-    limits = np.array([float(evaluate(part, inputs.constants)) for part in parts(when, until) if inputs.is_constant(part)])
+    limits = np.array(
+        [float(evaluate(part, inputs.constants)) for part in parts(when, until) if inputs.is_constant(part)]
+    )
     tried = {"quantity.0": limits[:, None] + (1e-9 * np.abs(limits) + 1e-300)[:, None] * np.array([-1, 1])}
     on, off = (evaluate(each, inputs.constants | tried) != 0 for each in (when, until))
     for limit in limits[(on & off).any(axis=1) | (on.any(axis=1) & off.any(axis=1))][:1]:

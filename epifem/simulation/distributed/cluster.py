@@ -135,7 +135,7 @@ class Cluster:
                 for index, theirs, kept in zip(indices, *fetch(worker.frames, indices), strict=True):
                     recorder.keep(chunk.start, index, kept.take(order, axis=-1))
                     with recorder.adding(index, chunk.stop) as moments:
-                        _pool(moments, theirs.take(order, axis=-1), chunk, len(recorder.run.variables))
+                        _pool(moments, theirs.take(order, axis=-1), chunk, len(recorder.names))
             with recorder.finishing(chunk, summary["events"], summary["lowest"]) as outcomes:
                 outcomes += summary["outcomes"][:, order]
         return summary["warnings"]

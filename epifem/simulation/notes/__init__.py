@@ -31,6 +31,7 @@ BEFORE: tuple[Callable[[Run], Iterable[str]], ...] = (
     missed_switches,
 )
 AFTER: tuple[Callable[[Run, Result], Iterable[str]], ...] = (unresolved_front, regrowth, unsettled_step)
+_ON_FIELDS = (unresolved_front, regrowth)  # these read every compartment's values on the nodes
 
 
 def note_before(run: Run) -> None:
@@ -40,7 +41,8 @@ def note_before(run: Run) -> None:
 
 def note_after(run: Run, result: Result) -> None:
     """Check the result, and give it all of the run's notes."""
-    _say(run, (text for check in AFTER for text in check(run, result)))
+    whole = run.recorded[0] == run.system.compartments
+    _say(run, (text for check in AFTER if whole or check not in _ON_FIELDS for text in check(run, result)))
     if run.choice is not None and math.isfinite(run.choice.error):
         result.settings["step"] = {
             "error": run.choice.error,

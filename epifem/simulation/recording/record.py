@@ -8,16 +8,18 @@ from typing import Any
 import numpy as np
 
 from epifem.engine.batch import Batch
+from epifem.simulation.binding.earlier import MEMORY
 from epifem.simulation.ensemble import Stopped
 from epifem.simulation.recording import reduce
 from epifem.simulation.recording.tracker import Tracker, no_peaks
 from epifem.simulation.run import Run
 
 Events = list[tuple[str, dict[str, np.ndarray]]]  # a source's label, and columns with "path" and "time"
+END = ""  # the label under which the paths' last states travel with their events
 
 
 class TotalsRecorder:
-    """Keeps `sums`: (paths, times, variables, regions + 1), with the whole domain last.
+    """Keeps `sums`: (paths, times, variables, the integrals of `reduce.region_sums`).
 
     If `tracked`, it also keeps `peaks`: (paths, measures, populations, regions + 1).
     """
@@ -25,7 +27,14 @@ class TotalsRecorder:
     def __init__(self, run: Run, paths: range | None = None, *, tracked: bool = False) -> None:
         self.run = run
         self.paths = range(run.settings.paths) if paths is None else paths
-        self.sums = np.zeros((len(self.paths), len(run.times), len(run.variables), run.system.regions + 1))
+        self.sums = np.zeros(
+            (
+                len(self.paths),
+                len(run.times),
+                len(run.variables),
+                reduce.count_sums(run.system.regions, run.system.strata),
+            )
+        )
         self.tracked = tracked and bool(run.populations)
         self.peaks = no_peaks(len(self.paths), len(run.populations) * tracked, run.system.regions)
 
@@ -68,14 +77,16 @@ class _TotalsObserver:
 class FullRecorder(TotalsRecorder):
     """A recorder of everything that a Result holds. Nodal arrays are in the engine's order.
 
-    A saved time's moments are (rows, nodes): each variable's mean, then each compartment's sum of squared
+    A saved time's moments are (rows, nodes): each recorded variable's mean, then each compartment's sum of squared
     deviations. They hold the first `added[index]` paths. `outcomes` and `events` hold the first `finished`.
     Unless `tracked`, the maps are taken at the saved times, as in a run of format 1.
     """
 
     def __init__(self, run: Run, paths: range | None = None, *, tracked: bool = True) -> None:
         super().__init__(run, paths, tracked=tracked)
-        times, compartments, nodes = len(run.times), len(run.system.compartments), run.system.nodes
+        times, compartments, nodes = len(run.times), len(run.recorded[0]), run.system.nodes
+        self.names = [*run.recorded[0], *run.recorded[1]]
+        self.rows = np.array([run.variables.index(name) for name in self.names], np.int64)
         self.kept = len(range(self.paths.start, min(self.paths.stop, run.settings.keep)))
         self.outcomes = np.zeros((3 + len(run.engine.layout.tallies), nodes))  # summed maps, then tallies
         self.events: Events = []
@@ -83,9 +94,7 @@ class FullRecorder(TotalsRecorder):
         self.added, self.finished = np.zeros(times, np.int64), 0
         self.chunk = 0  # the paths in one task on a cluster, once chosen
         self.changed = threading.Condition()
-        self.allocate(
-            (times, len(run.variables) + compartments, nodes), (self.kept, times, compartments, nodes)
-        )
+        self.allocate((times, len(self.names) + compartments, nodes), (self.kept, times, compartments, nodes))
 
     def allocate(self, moments: tuple[int, ...], fields: tuple[int, ...]) -> None:
         self.moments = np.zeros(moments)
@@ -126,7 +135,7 @@ class FullRecorder(TotalsRecorder):
     def series(self) -> tuple[Sequence[Any], Sequence[Any], Sequence[Any]]:
         """Each variable's mean, and each compartment's spread and kept paths, in the domain's order."""
         self.to_domain_order()
-        means, squares = np.split(self.moments.swapaxes(0, 1), [len(self.run.variables)])
+        means, squares = np.split(self.moments.swapaxes(0, 1), [len(self.names)])
         np.sqrt(np.divide(squares, len(self.paths), out=squares), out=squares)
         return list(means), list(squares), list(np.moveaxis(self.fields, 2, 0))
 
@@ -146,7 +155,11 @@ class FullObserver(_TotalsObserver):
         super().frame(index)
         space, run, recorder = self.batch.space, self.run, self.recorder
         if (kept := min(space.count, recorder.kept - self.before)) > 0:
-            recorder.keep(self.before, index, np.moveaxis(space.state[:, :, :kept], 2, 0))
+            recorder.keep(
+                self.before,
+                index,
+                np.moveaxis(space.state[recorder.rows[: len(run.recorded[0])], :, :kept], 2, 0),
+            )
         if self.tracker and not recorder.tracked:
             self.tracker.look(space.time)
         if not run.engine.scheme.positive:
@@ -157,18 +170,23 @@ class FullObserver(_TotalsObserver):
         if held < total:
             work = np.roll(space.work, self.before - held, axis=2) if held > self.before else space.work
             with recorder.adding(index, total) as moments:
-                variables = len(run.variables)
-                reduce.add_moments(work, total - held, held, moments[:variables], moments[variables:])
+                means, squares = np.split(moments, [len(recorder.rows)])
+                reduce.add_moments(work, recorder.rows, total - held, held, means, squares)
 
     def finish(self) -> None:
         super().finish()
         self.wait_until(lambda: self.recorder.finished == self.before)
-        with self.recorder.finishing(self.paths, events_of(self.batch), self.lowest) as outcomes:
+        settings, events = self.run.settings, events_of(self.batch)
+        if settings.keep_end or settings.keep == settings.paths:
+            events.append((END, last_state(self.batch)))
+        with self.recorder.finishing(self.paths, events, self.lowest) as outcomes:
             for sums, name in zip(outcomes[3:], self.run.engine.layout.tallies, strict=True):
                 for tally in self.batch.space.row(name).T[: len(self.paths)]:
                     sums += tally
             if self.tracker:
-                reduce.add_outcomes(self.tracker.peak, self.tracker.arrival, len(self.paths), outcomes)
+                reduce.add_outcomes(
+                    self.tracker.peak, self.tracker.arrival, len(self.paths), self.run.sites[0], outcomes
+                )
 
     def wait_until(self, ready: Callable[[], bool]) -> None:
         with self.recorder.changed:
@@ -176,6 +194,20 @@ class FullObserver(_TotalsObserver):
                 if self.stop.is_set():
                     raise Stopped
                 self.recorder.changed.wait(0.1)
+
+
+def last_state(batch: Batch) -> dict[str, np.ndarray]:
+    """What a finished batch's paths carry on, by compartment and by source, with the paths first."""
+    space, system = batch.space, batch.system
+    memory = {MEMORY + label: values for label, values in batch.memory().items()}
+    arrays = {
+        name: values.T[: space.count]
+        for name, values in (dict(zip(system.compartments, space.state, strict=True)) | memory).items()
+    }
+    return {
+        name: system.in_domain_order(each) if each.shape[1] == system.nodes else each
+        for name, each in arrays.items()
+    }
 
 
 def events_of(batch: Batch) -> Events:

@@ -3,38 +3,63 @@
 import numpy as np
 
 from epifem.engine.compiler.jit import jit
+from epifem.engine.structure.groups import region_groups
 from epifem.engine.system import System
 from epifem.engine.workspace import Workspace
 
 _TILE = 136  # nodes; not a power of two, or the rows would share their cache sets
 
 
+def count_sums(regions: int, strata: int) -> int:
+    """How many integrals `region_sums` gives of each variable."""
+    return (regions + 1) * (1 + strata * (strata > 1))
+
+
+def by_stratum(sums: np.ndarray, regions: int) -> np.ndarray:
+    """The last axis of `region_sums` as two: (strata, regions + 1), with each stratum's whole domain last."""
+    own = sums[..., regions:-1] if sums.shape[-1] > regions + 1 else sums
+    return own.reshape(*sums.shape[:-1], -1, regions + 1)
+
+
 def region_sums(space: Workspace, system: System) -> np.ndarray:
-    """Each variable's integral over each region, then over the domain: (paths, variables, regions + 1)."""
-    sums = np.zeros((len(space.reported), system.regions + 1, space.lanes))
-    _region_sums(space.work, system.weights, system.node_regions, sums)
+    """Each variable's integrals, as (paths, variables, sums).
+
+    The first are over each region and the last over the domain, with strata pooled. Any strata's own lie
+    between them.
+    """
+    groups = region_groups(system.node_regions, system.regions, system.strata, system.order)
+    sums = np.zeros((len(space.reported), groups.count, space.lanes))
+    _region_sums(space.work, system.weights, groups.of, system.regions, sums)
+    if system.strata > 1:
+        pooled = np.cumsum(sums.reshape(len(sums), system.strata, -1, space.lanes), axis=1)[:, -1]
+        sums = np.concatenate([pooled[:, :-1], sums, pooled[:, -1:]], axis=1)
     if system.demographic:  # a count over a weight, times the weight, is whole only to rounding
         np.rint(sums, out=sums)
     return sums.transpose(2, 0, 1)[: space.count]
 
 
 @jit
-def _region_sums(work: np.ndarray, weights: np.ndarray, node_regions: np.ndarray, sums: np.ndarray) -> None:
+def _region_sums(
+    work: np.ndarray, weights: np.ndarray, groups: np.ndarray, regions: int, sums: np.ndarray
+) -> None:
     for row in range(len(sums)):
         for node in range(len(weights)):
-            weight, region = weights[node], node_regions[node]  # -1, for no region, is the last slot
+            weight, region = weights[node], groups[node]
             for lane in range(work.shape[2]):
                 sums[row, region, lane] += weight * work[row, node, lane]
-        for region in range(sums.shape[1] - 1):
-            for lane in range(work.shape[2]):
-                sums[row, -1, lane] += sums[row, region, lane]
+        for whole in range(regions, sums.shape[1], regions + 1):  # it holds the nodes in no region so far
+            for region in range(whole - regions, whole):
+                for lane in range(work.shape[2]):
+                    sums[row, whole, lane] += sums[row, region, lane]
 
 
 @jit
-def add_moments(work: np.ndarray, paths: int, before: int, mean: np.ndarray, squares: np.ndarray) -> None:
+def add_moments(
+    work: np.ndarray, rows: np.ndarray, paths: int, before: int, mean: np.ndarray, squares: np.ndarray
+) -> None:
     """Welford's update, path by path, so that the result does not depend on how paths are batched.
 
-    `mean` is (variables, nodes) and already holds `before` paths; `squares` is for the compartments only.
+    `mean` is (`rows` of `work`, nodes) and already holds `before` paths; `squares` is for the first few only.
     """
     shares = 1.0 / (before + 1 + np.arange(paths))
     nodes = mean.shape[1]
@@ -42,7 +67,7 @@ def add_moments(work: np.ndarray, paths: int, before: int, mean: np.ndarray, squ
     for row in range(len(mean)):
         for first in range(0, nodes, _TILE):
             count = min(_TILE, nodes - first)
-            block, means = work[row, first : first + count], mean[row, first : first + count]
+            block, means = work[rows[row], first : first + count], mean[row, first : first + count]
             for node in range(count):
                 for lane in range(paths):
                     tile[lane, node] = block[node, lane]
@@ -60,14 +85,16 @@ def add_moments(work: np.ndarray, paths: int, before: int, mean: np.ndarray, squ
 
 
 @jit
-def add_outcomes(peak: np.ndarray, arrival: np.ndarray, paths: int, sums: np.ndarray) -> None:
+def add_outcomes(
+    peak: np.ndarray, arrival: np.ndarray, paths: int, nodes: np.ndarray, sums: np.ndarray
+) -> None:
     """Add finished paths to the sums behind the maps.
 
     sums is (3, nodes): of the peaks, of the arrival times, and the number of paths that arrived.
     """
-    for node in range(len(peak)):
+    for site, node in enumerate(nodes[: len(peak)]):
         for lane in range(paths):
-            sums[0, node] += peak[node, lane]
-            if arrival[node, lane] < np.inf:
-                sums[1, node] += arrival[node, lane]
+            sums[0, node] += peak[site, lane]
+            if arrival[site, lane] < np.inf:
+                sums[1, node] += arrival[site, lane]
                 sums[2, node] += 1

@@ -13,8 +13,8 @@ from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
-from xarray.backends import BackendArray
-from xarray.core import indexing
+
+from epifem.results.strata import lazy
 
 UNKNOWN = -1  # in place of the checksum of what was never written, or was written in format 1
 
@@ -122,21 +122,14 @@ def sync_folder(path: Path) -> None:
         pass
 
 
-def lazy(shape: tuple[int, ...], dtype: Any, nodal: Callable[..., np.ndarray]) -> Any:
+def lazy_rows(shape: tuple[int, ...], dtype: Any, nodal: Callable[..., np.ndarray]) -> Any:
     """Data for an xarray variable. `nodal(*index)` gives the values along the last axis."""
-    return indexing.LazilyIndexedArray(_Rows(shape, dtype, nodal))
 
-
-class _Rows(BackendArray):
-    def __init__(self, shape: tuple[int, ...], dtype: Any, nodal: Callable[..., np.ndarray]) -> None:
-        self.shape, self.dtype, self.nodal = shape, np.dtype(dtype), nodal
-
-    def __getitem__(self, key: Any) -> np.ndarray:
-        return indexing.explicit_indexing_adapter(key, self.shape, indexing.IndexingSupport.BASIC, self._read)
-
-    def _read(self, key: tuple[Any, ...]) -> np.ndarray:
-        picked = [np.arange(size)[each] for size, each in zip(self.shape[:-1], key, strict=False)]
-        out = np.empty((*(each.size for each in picked), self.shape[-1]), self.dtype)
+    def read(key: tuple[Any, ...]) -> np.ndarray:
+        picked = [np.arange(size)[each] for size, each in zip(shape[:-1], key, strict=False)]
+        out = np.empty((*(each.size for each in picked), shape[-1]), dtype)
         for place in np.ndindex(out.shape[:-1]):
-            out[place] = self.nodal(*(each.flat[at] for each, at in zip(picked, place, strict=True)))
+            out[place] = nodal(*(each.flat[at] for each, at in zip(picked, place, strict=True)))
         return out[(*(slice(None) if each.ndim else 0 for each in picked), key[-1])]
+
+    return lazy(shape, np.dtype(dtype), read)

@@ -22,7 +22,7 @@ from epifem.errors import warn
 from epifem.simulation.ensemble import Stopped
 from epifem.simulation.recording.record import Events, FullObserver, FullRecorder
 from epifem.simulation.run import Run
-from epifem.simulation.store.arrays import UNKNOWN, ArrayFile, durable, lazy, read_arrays
+from epifem.simulation.store.arrays import UNKNOWN, ArrayFile, durable, lazy_rows, read_arrays
 
 STATE = "state.npz"
 DAMAGE = (ValueError, KeyError, EOFError, FileNotFoundError)
@@ -61,12 +61,12 @@ class StoredRecorder(FullRecorder):
         return [each for each in vars(self).values() if isinstance(each, ArrayFile)]
 
     def from_file(self, values: np.ndarray) -> np.ndarray:
-        if not (self.renumbered and values.size):
+        if not (self.renumbered and values.shape[-1] == len(self.order)):
             return values
         return values.take(self.positions[self.run.system.order], axis=-1)
 
     def to_file(self, values: np.ndarray) -> np.ndarray:
-        if not (self.renumbered and values.size):
+        if not (self.renumbered and values.shape[-1] == len(self.order)):
             return values
         return self.run.system.in_domain_order(values).take(self.order, axis=-1)
 
@@ -219,12 +219,12 @@ class StoredRecorder(FullRecorder):
         def field(row: int, path: int, index: int) -> np.ndarray:
             return self.field_file.read(path, index, row)[self.positions]
 
-        variables, (kept, times, compartments, nodes) = len(self.run.variables), self.field_file.shape
+        variables, (kept, times, compartments, nodes) = len(self.names), self.field_file.shape
         dtype = self.field_file.dtype
         return (
-            [lazy((times, nodes), float, partial(mean, row)) for row in range(variables)],
-            [lazy((times, nodes), float, partial(spread, row)) for row in range(compartments)],
-            [lazy((kept, times, nodes), dtype, partial(field, row)) for row in range(compartments)],
+            [lazy_rows((times, nodes), float, partial(mean, row)) for row in range(variables)],
+            [lazy_rows((times, nodes), float, partial(spread, row)) for row in range(compartments)],
+            [lazy_rows((kept, times, nodes), dtype, partial(field, row)) for row in range(compartments)],
         )
 
 
@@ -234,7 +234,8 @@ class _StoredObserver(FullObserver):
     def begin(self) -> int:
         recorder, batch = self.recorder, self.batch
         self.saved_at = time.monotonic()
-        if self.paths not in recorder.snapshots:
+        # The maps of a model with strata are in an order that follows the numbering of the nodes.
+        if self.paths not in recorder.snapshots or (recorder.renumbered and self.run.system.strata > 1):
             return super().begin()
         try:
             saved = read_arrays(recorder.folder / recorder.snapshots[self.paths])
@@ -251,6 +252,8 @@ class _StoredObserver(FullObserver):
         if self.tracker and recorder.tracked:
             self.tracker.peaks[:] = np.moveaxis(saved["peaks"][lanes], 0, -1)
         batch.space.step, self.lowest = int(saved["edge"]), float(saved["lowest"])
+        if batch.triggers:
+            batch.triggers.restore(saved)
         batch.current_block()  # draws the events so far again
         return int(saved["index"])
 
@@ -263,6 +266,7 @@ class _StoredObserver(FullObserver):
             }
             if self.tracker:
                 arrays["peaks"] = np.moveaxis(self.tracker.peaks[..., : batch.space.count], -1, 0)
+            arrays |= batch.triggers.saved() if batch.triggers else {}
             recorder.snapshot(self.paths, edge=batch.space.step, index=index, lowest=self.lowest, **arrays)
             if not stopping:
                 recorder.commit(when_due=True, spent=time.monotonic() - start)

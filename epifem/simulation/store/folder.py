@@ -60,7 +60,7 @@ class Folder:
     def __exit__(self, *error: Any) -> None:
         self._exits.close()
 
-    def admit(self, problem: Problem, initial: Mapping[str, Any], *, any_seed: bool) -> Problem:
+    def admit(self, problem: Problem, initial: object, *, any_seed: bool) -> Problem:
         """Refuse a problem that may not run here. One that resumes gets the stored run's seed and steps."""
         self.header = {"format": FORMAT_VERSION, "version": __version__, "asked": identity(problem, initial)}
         require_own([self.file])

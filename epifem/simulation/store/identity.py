@@ -2,12 +2,13 @@
 
 import hashlib
 import json
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 
+from epifem.domain.stratified import unstratified
 from epifem.model.serialization import to_plain
 from epifem.simulation.binding.problem import Problem
 from epifem.simulation.settings import Settings
@@ -16,12 +17,15 @@ _ABSENT = object()
 _DIGEST = "sha256:"
 
 
-def identity(problem: Problem, initial: Mapping[str, Any]) -> dict[str, Any]:
+def identity(problem: Problem, initial: object) -> dict[str, Any]:
     """What tells one stored run from another.
 
     Functions and files count by their values on the nodes, so an edited file is a change.
     """
-    domain = problem.domain
+    domain = unstratified(problem.domain)
+    if problem.earlier is not None:
+        memory = {name: _digest(values) for name, values in problem.earlier.memory.items()}
+        initial = {"time": problem.origin, "state": _digest(problem.earlier.densities), **memory}
     (model, start), arrays = to_plain([problem.model, initial], domain)
 
     def digested(value: Any) -> Any:

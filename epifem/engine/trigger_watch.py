@@ -9,18 +9,19 @@ from epifem.engine.block import Block
 from epifem.engine.catalogue import Scheme
 from epifem.engine.compiler.simd import aligned_zeros
 from epifem.engine.pulses import pulse_amount
+from epifem.engine.stages import Step
 from epifem.engine.structure.triggers import Switches
 from epifem.engine.system import System
 from epifem.engine.workspace import Workspace
 from epifem.errors import warn
-from epifem.expressions import Expr, evaluate
+from epifem.expressions import Expr, evaluate, symbol
 
 Reading = dict[str, np.ndarray]  # what a trigger's conditions are made of, as (groups, lanes)
 
 _HALVINGS = 20
 
 
-class Watch:
+class TriggerWatch:
     """The triggers of one batch. `value` evaluates an expression of the present state and some more names.
 
     A step in which a condition comes to hold is taken again with the same random numbers. The moment is
@@ -29,7 +30,11 @@ class Watch:
     """
 
     def __init__(
-        self, system: System, scheme: Scheme, space: Workspace, value: Callable[[Expr, Mapping[str, np.ndarray]], np.ndarray]
+        self,
+        system: System,
+        scheme: Scheme,
+        space: Workspace,
+        value: Callable[[Expr, Mapping[str, np.ndarray]], np.ndarray],
     ) -> None:
         self.system, self.scheme, self.space, self.value = system, scheme, space, value
         self.switches = [trigger.start(space) for trigger in system.triggers]
@@ -49,7 +54,10 @@ class Watch:
         """Switch and fire whatever is due in the present state, which pulses may change in turn."""
         for turn in range(len(self.switches) + 1):
             self.readings = self.readings or self._read()
-            due = [self._due(each, reading, self.space.time) for each, reading in zip(self.switches, self.readings, strict=True)]
+            due = [
+                self._due(each, reading, self.space.time)
+                for each, reading in zip(self.switches, self.readings, strict=True)
+            ]
             if not any(which.any() for which in due):
                 break
             for each, which in zip(self.switches, due, strict=True):
@@ -59,36 +67,58 @@ class Watch:
         self.readings = self.readings or self._read()
         return self.readings
 
-    def step(self, block: Block, k: int, stages: Sequence[Callable[[Block, int], None]]) -> None:
+    def step(self, block: Block, k: int, stages: Sequence[Step], before_pulses: Callable[[], None]) -> None:
         """Take the block's k-th step."""
         space, before = self.space, self.readings or self.settle()
         start, length = space.time, float(block.lengths[k])
         np.copyto(self._saved, space.reported)
         self._run(block, k, stages)
         self.readings = after = self._read()
-        due = [self._due(each, reading, space.time) for each, reading in zip(self.switches, after, strict=True)]
+        due = [
+            self._due(each, reading, space.time) for each, reading in zip(self.switches, after, strict=True)
+        ]
         if not any(which.any() for which in due):
             return
-        moments = [self._locate(*each, start, length) for each in zip(self.switches, due, before, after, strict=True)]
+        moments = [
+            self._locate(*each, start, length) for each in zip(self.switches, due, before, after, strict=True)
+        ]
         np.copyto(space.reported, self._saved)
         space.step -= 1
         early = []
         for each, which, moment in zip(self.switches, due, moments, strict=True):
             each.set_share(np.where(which, np.where(each.on, moment, 1 - moment), each.on))
-            early.append(0.0 if self.system.demographic else self._fire(each, (which & ~each.on) * (1 - moment), 0.0))
+            early.append(
+                0.0 if self.system.demographic else self._fire(each, (which & ~each.on) * (1 - moment), 0.0)
+            )
         self._blocks = None
         self._run(block, k, stages)
+        before_pulses()
         for each, which, moment, moved in zip(self.switches, due, moments, early, strict=True):
             each.switch(which, start + moment * length)
             self._fire(each, which & each.on, moved)
         self.readings = self._blocks = None
         self.settle()
 
+    def saved(self) -> dict[str, np.ndarray]:
+        """The switches and their events so far, which unlike those of noise cannot be drawn again."""
+        arrays = {}
+        for k, each in enumerate(self.switches):
+            arrays[f"trigger.{k}"] = each.on.T[: self.space.count]
+            for name in each.events[0] if each.events else ():
+                arrays[f"trigger.{k}.{name}"] = np.concatenate([chunk[name] for chunk in each.events])
+        return arrays
+
+    def restore(self, saved: Mapping[str, np.ndarray]) -> None:
+        for k, each in enumerate(self.switches):
+            each.remember(saved[f"trigger.{k}"][self.space.filled].T)
+            columns = {name.split(".")[2]: saved[name] for name in saved if name.startswith(f"trigger.{k}.")}
+            each.events = [columns] if columns else []
+
     def forget(self) -> None:
         """The state or the switches were changed from outside."""
         self.readings = self._blocks = None
 
-    def _run(self, block: Block, k: int, stages: Sequence[Callable[[Block, int], None]]) -> None:
+    def _run(self, block: Block, k: int, stages: Sequence[Step]) -> None:
         if self._blocks is None or self._blocks[0] is not block:
             # Stages keep tables of a block's values, so new values need a new block.
             self._blocks = (block, copy.copy(block))
@@ -112,7 +142,7 @@ class Watch:
         for trigger in self.system.triggers:
             names = trigger.when.names.union(trigger.until.names if trigger.until else ())
             names = names.difference(inputs.constants, inputs.time_functions, ["t"])
-            readings.append({name: self.value(Expr("symbol", value=name), known)[trigger.groups.first] for name in names})
+            readings.append({name: self.value(symbol(name), known)[trigger.groups.first] for name in names})
         return readings
 
     def _due(self, switches: Switches, reading: Reading, time: float | np.ndarray) -> np.ndarray:
@@ -124,7 +154,11 @@ class Watch:
         if trigger.until is None:
             return (when != on) & trigger.acts[:, None]
         until = evaluate(trigger.until, values) != 0
-        if "t" not in trigger.until.names and trigger.label not in self._overruled and (when & until & ~on & trigger.acts[:, None]).any():
+        if (
+            "t" not in trigger.until.names
+            and trigger.label not in self._overruled
+            and (when & until & ~on & trigger.acts[:, None]).any()
+        ):
             self._overruled.add(trigger.label)
             warn(
                 f"For {trigger.label}, `when` and `until` hold at the same time, so the change does not start "
@@ -132,7 +166,15 @@ class Watch:
             )
         return np.where(on, until, when & ~until) & trigger.acts[:, None]
 
-    def _locate(self, switches: Switches, which: np.ndarray, before: Reading, after: Reading, start: float, length: float) -> np.ndarray:
+    def _locate(
+        self,
+        switches: Switches,
+        which: np.ndarray,
+        before: Reading,
+        after: Reading,
+        start: float,
+        length: float,
+    ) -> np.ndarray:
         """The share of the step after which each switch in `which` became due, by bisection."""
         low, high = np.zeros(which.shape), np.ones(which.shape)
         for _ in range(_HALVINGS if which.any() else 0):
@@ -142,7 +184,9 @@ class Watch:
             low, high = np.where(due, low, middle), np.where(due, middle, high)
         return high
 
-    def _fire(self, switches: Switches, share: np.ndarray, moved: np.ndarray | float, turn: int = -1) -> np.ndarray | float:
+    def _fire(
+        self, switches: Switches, share: np.ndarray, moved: np.ndarray | float, turn: int = -1
+    ) -> np.ndarray | float:
         """Move each group's `share` of the trigger's pulse, less the density `moved` already."""
         if switches.trigger.pulse is None or not share.any():
             return 0.0
@@ -155,5 +199,7 @@ class Watch:
             space.row(pulse.source)[:] = present
         amount = np.clip(whole * share[switches.trigger.groups.of] - moved, 0, np.maximum(present, 0))
         # Scheduled pulses number their turns from 0, and these must draw other random numbers.
-        self.scheme.intervene(space, pulse, amount.astype(space.work.dtype), -2 - turn - 100 * switches.trigger.pulse)
+        self.scheme.intervene(
+            space, pulse, amount.astype(space.work.dtype), -2 - turn - 100 * switches.trigger.pulse
+        )
         return amount
