@@ -189,7 +189,7 @@ class Transfer:
 def times_of(intervention: Arrival | Transfer) -> tuple[Moment, ...]:
     """The times at which it happens, be they one or several."""
     times = _moments(intervention.time, intervention.when)
-    return times if isinstance(times, tuple) else (times,)
+    return () if times is None else times if isinstance(times, tuple) else (times,)
 
 
 def reported_name(intervention: Arrival | Transfer) -> str:

@@ -10,7 +10,7 @@ from epifem.aliases import Moment
 from epifem.checks import is_number, require_number
 from epifem.data.layers import Layers, layers_of, times_of
 from epifem.data.spatial import Points, Raster, Spot, Table
-from epifem.dates import model_time
+from epifem.dates import dates, model_time
 from epifem.domain.domain import Domain
 from epifem.domain.regions import find_regions
 from epifem.domain.stratified import count_strata, unstratified
@@ -49,6 +49,7 @@ class Binder:
     ) -> None:
         self.model, self.domain, self.start_date = model, domain, start_date
         self.origin = origin  # the user's time at the engine's time 0
+        self._first_date = start_date and str(dates(start_date, np.array(origin))) if origin else start_date
         self.inputs = Inputs(swept={name: np.asarray(values, float) for name, values in swept.items()})
         self.schedules: list[Schedule] = []
         self.chains: dict[int, Chain] = {}
@@ -301,7 +302,7 @@ class Binder:
         return symbol(name)
 
     def _layered(self, layers: Layers, what: str) -> Expr:
-        schedule = layer_schedule(layers, self.start_date, what)
+        schedule = layer_schedule(layers, self._first_date, what)
         # The choice of a step looks at the nodes where some array is extreme.
         self.nodal(np.tile(layers.nodal(int(schedule(np.zeros(())))), count_strata(self.domain)))
         nodes = self.nodal(np.arange(len(self.domain.points)) % len(unstratified(self.domain).points))
@@ -334,8 +335,8 @@ class Binder:
 
         def clock(values: Any) -> Expr:
             if isinstance(series.period, str):
-                dates = np.array(series.times, "datetime64[s]")
-                return self._scheduled(yearly(dates, np.array(values, float), linear, self.start_date))
+                days = np.array(series.times, "datetime64[s]")
+                return self._scheduled(yearly(days, np.array(values, float), linear, self._first_date))
             return self._scheduled(Schedule(times, np.array(values, float), linear, series.period))
 
         if not all(map(is_number, series.values)):

@@ -137,7 +137,7 @@ def bind_pulses(
         if position in triggers:
             linked[position] = replace(triggers[position], pulse=len(pulses))
             pulses.append(pulse)
-        for moment in () if position in triggers else times_of(each):
+        for moment in times_of(each):
             time = binder.time(moment)
             if time < -binder.origin:
                 warn(f"The intervention {name!r} at {moment} comes before the run starts, and is left out.")
