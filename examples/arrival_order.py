@@ -43,11 +43,15 @@ def italy(folder: Path) -> Outbreak:
     table = pd.read_csv(folder / "provinces.csv", index_col="code", keep_default_na=False)
     cases = pd.read_csv(folder / "cases_by_province.csv", parse_dates=["date"])
     reached = cases[cases["cumulative_cases"] >= 100].groupby("code")["date"].min()
-    table = table.assign(lon=table["capital_lon"], lat=table["capital_lat"], day=(reached - reached.min()).dt.days)
+    table = table.assign(
+        lon=table["capital_lon"], lat=table["capital_lat"], day=(reached - reached.min()).dt.days
+    )
     census = ef.Trips(folder / "commuting.csv", "origin", "destination", "commuters")
     trips = {"census commuting": census, "gravity": ef.Trips.gravity(), "diffusion alone": None}
     rates = {"r0": 3.0, "latent": 3.0, "infectious": 4.0}
-    return Outbreak(folder / "provinces.geojson", "name", table.set_index("name"), "Lodi", rates, 1000, 200, trips)
+    return Outbreak(
+        folder / "provinces.geojson", "name", table.set_index("name"), "Lodi", rates, 1000, 200, trips
+    )
 
 
 def ebola(folder: Path) -> Outbreak:
@@ -75,17 +79,23 @@ def arrival(outbreak: Outbreak, domain: ef.Domain, trips: ef.Trips | None) -> pd
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
     parser.add_argument("folder", type=Path)
     parser.add_argument("-o", "--output", type=Path, default=Path("out", "arrival_order"))
     parser.add_argument("--quick", action="store_true", help="use a coarse mesh")
     arguments = parser.parse_args()
     outbreak = (italy if (arguments.folder / "provinces.csv").exists() else ebola)(arguments.folder)
-    domain = ef.Domain.from_boundary(outbreak.boundary, nodes=2000 if arguments.quick else 10_000, regions=outbreak.key)
+    domain = ef.Domain.from_boundary(
+        outbreak.boundary, nodes=2000 if arguments.quick else 10_000, regions=outbreak.key
+    )
     domain = domain.with_fields(population=ef.Table(outbreak.boundary, outbreak.key, "population", "count"))
 
     lon, lat = (np.radians(outbreak.regions[name]) for name in ("lon", "lat"))
-    cosine = np.sin(lat) * np.sin(lat[outbreak.seed]) + np.cos(lat) * np.cos(lat[outbreak.seed]) * np.cos(lon - lon[outbreak.seed])
+    cosine = np.sin(lat) * np.sin(lat[outbreak.seed]) + np.cos(lat) * np.cos(lat[outbreak.seed]) * np.cos(
+        lon - lon[outbreak.seed]
+    )
     orders = {name: arrival(outbreak, domain, trips) for name, trips in outbreak.trips.items()}
     orders["distance"] = 6371 * np.arccos(cosine.clip(-1, 1))
     observed = outbreak.regions["day"].drop(outbreak.seed).dropna()

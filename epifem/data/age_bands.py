@@ -37,9 +37,9 @@ def split_counts(limits: np.ndarray, counts: np.ndarray, pieces: np.ndarray) -> 
     """The people of the bands `limits` in finer `pieces`, spread evenly within each band."""
     if pieces[-1] > limits.max() or pieces[0] < limits.min():
         raise EpifemError(
-            f"The population's bands begin at ages {limits.min():g} to {limits.max():g}, so it cannot tell how "
-            f"many are in a band that begins at {pieces[-1] if pieces[-1] > limits.max() else pieces[0]:g}. "
-            "Give it in finer bands."
+            f"The population's bands begin at ages {limits.min():g} to {limits.max():g}, so it cannot tell "
+            f"how many are in a band that begins at "
+            f"{pieces[-1] if pieces[-1] > limits.max() else pieces[0]:g}. Give it in finer bands."
         )
     within = members(limits, pieces) * np.append(np.diff(pieces), 1.0)
     return counts @ (within / within.sum(axis=1, keepdims=True))

@@ -35,15 +35,15 @@ class Contacts:
     Parameters
     ----------
     source
-        Contacts per person and unit of time, with a row for the person and a column for the contact: a list of
-        rows, an array, a data frame, or a CSV or xlsx file, with or without labels. Or a long table whose last
-        three columns are the person's age, the contact's age and the contacts; a column "setting" gives
+        Contacts per person and unit of time, with a row for the person and a column for the contact: a list
+        of rows, an array, a data frame, or a CSV or xlsx file, with or without labels. Or a long table whose
+        last three columns are the person's age, the contact's age and the contacts; a column "setting" gives
         several matrices.
     ages
         The first age, in years, of each of the matrix's bands, if it has no labels: `range(0, 80, 5)`.
     population
-        People by age, which regrouping to other bands needs: a dict by band, a table of two columns, or a list
-        with a number for each of the matrix's bands.
+        People by age, which regrouping to other bands needs: a dict by band, a table of two columns, or a
+        list with a number for each of the matrix's bands.
     where
         {column: value}, to choose the rows of a long table.
     weight
@@ -111,8 +111,9 @@ def _from_long_table(given: Contacts, cells: Cells) -> dict[str, Matrix]:
     headings = [each for each in cells.headings if each]
     if len(headings) < 3 or lower_limits(headings[-1:]) is not None:
         raise EpifemError(
-            f"{cells.name} has {len(cells.rows)} rows of {len(cells.rows[0])}, but a contact matrix is square. "
-            "Give a row and a column for each stratum, or a long table of person, contact and contacts."
+            f"{cells.name} has {len(cells.rows)} rows of {len(cells.rows[0])}, but a contact matrix is "
+            f"square. Give a row and a column for each stratum, or a long table of person, contact and "
+            f"contacts."
         )
     *others, person, contact, value = headings
     if _PERSON.search(contact) and not _PERSON.search(person):
@@ -163,16 +164,16 @@ def _fitted(matrix: Matrix, given: Contacts, labels: Sequence[str]) -> np.ndarra
     if old is None or new is None:
         has = f"the strata {listing(own)}" if own else f"{size} rows and columns"
         raise EpifemError(
-            f"{matrix.name} has {has}, and the model has {len(labels)} strata: {listing(labels)}. Give a matrix "
-            "of those. To regroup age bands, give ef.Contacts(matrix, ages=..., population=...)."
+            f"{matrix.name} has {has}, and the model has {len(labels)} strata: {listing(labels)}. Give a "
+            f"matrix of those. To regroup age bands, give ef.Contacts(matrix, ages=..., population=...)."
         )
     if sorted(old) == sorted(new):
         found = [list(old).index(age) for age in new]
         return values[np.ix_(found, found)]
     if given.population is None:
         raise EpifemError(
-            f"{matrix.name} has {size} age bands and the model has {len(labels)} others. Regrouping needs the "
-            "number of people by age: give ef.Contacts(matrix, population=...)."
+            f"{matrix.name} has {size} age bands and the model has {len(labels)} others. Regrouping needs "
+            f"the number of people by age: give ef.Contacts(matrix, population=...)."
         )
     return regroup_contacts(values, old, new, *_people_by_age(given.population, old))
 
@@ -198,7 +199,8 @@ def _people_by_age(population: object, bands: np.ndarray) -> tuple[np.ndarray, n
         limits = bands  # they are numbered, not labelled
     if limits is None or len(limits) != len(counts) or not (counts >= 0).all():
         raise EpifemError(
-            f"The population of Contacts needs a count for each of the matrix's {len(bands)} bands, or counts "
+            f"The population of Contacts needs a count for each of the matrix's {len(bands)} bands, or "
+            f"counts "
             'labelled by age, as in {"0-4": 2300, "5-9": 2600, "10+": 50000}.'
         )
     return limits, counts

@@ -41,7 +41,8 @@ def inside(domain: Domain, places: np.ndarray) -> np.ndarray:
 def place_spot(domain: Domain, at: np.ndarray, count: float, radius: float) -> np.ndarray:
     if domain.dim == 0 and len(domain.points) > 1:
         raise EpifemError(
-            f"Well-mixed regions have no places for a Spot. Give a dict, as in {{{domain.regions[0]!r}: {count:g}}}."
+            f"Well-mixed regions have no places for a Spot. Give a dict, as in "
+            f"{{{domain.regions[0]!r}: {count:g}}}."
         )
     if domain.dim == 0:
         return count / domain.weights

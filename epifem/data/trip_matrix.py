@@ -44,13 +44,14 @@ def trips_per_head(
         and (matrix.data % 1).any()
     ):
         raise EpifemError(
-            "The trips from each region add up to 1, so they look like shares, not people. Give kind='share', or "
-            "kind='count' if they are people. Shares of the commuters alone must first be scaled to people."
+            "The trips from each region add up to 1, so they look like shares, not people. Give "
+            "kind='share', or kind='count' if they are people. Shares of the commuters alone must first be "
+            "scaled to people."
         )
     for region in np.flatnonzero((leaving > 0) & (people == 0))[:1]:
         raise EpifemError(
-            f"There are {leaving[region]:,.6g} trips from {domain.regions[region]}, where nobody lives at the "
-            "start. Give it people, or leave its trips out."
+            f"There are {leaving[region]:,.6g} trips from {domain.regions[region]}, where nobody lives at "
+            f"the start. Give it people, or leave its trips out."
         )
     return sparse.csr_matrix(sparse.diags(1 / np.where(people > 0, people, 1)) @ matrix)
 
@@ -78,8 +79,8 @@ def read_trips(trips: Trips, domain: Domain) -> sparse.csr_matrix:
         columns = list(cells.headings)
         if len(columns) != 3:
             raise EpifemError(
-                f"{cells.name} is no square matrix: it has {len(cells.rows)} rows of {len(columns)}. For a long "
-                "table, name its columns, as in Trips(source, 'origin', 'destination', 'commuters')."
+                f"{cells.name} is no square matrix: it has {len(cells.rows)} rows of {len(columns)}. For a "
+                f"long table, name its columns, as in Trips(source, 'origin', 'destination', 'commuters')."
             )
     origin, destination, column = map(str, columns)
     options = {
@@ -122,20 +123,22 @@ def _matched(
     if strays and (trips.unmatched == "refuse" or AMBIGUOUS in found or not known.any()):
         stray = str(keys[found.index(AMBIGUOUS)]) if AMBIGUOUS in found else strays[0]
         raise EpifemError(
-            f"{name} has trips from or to {stray!r}, which {'fits several regions' if AMBIGUOUS in found else 'is not a region'}. "
+            f"{name} has trips from or to {stray!r}, which "
+            f"{'fits several regions' if AMBIGUOUS in found else 'is not a region'}. "
             f"{suggest(stray, labels)} To leave such trips out, give unmatched='skip'."
         )
     if strays:
         warn(
-            f"{name}: left out {amounts[~known].sum():,.6g} of {amounts.sum():,.6g} trips, from or to {listing(strays)}."
+            f"{name}: left out {amounts[~known].sum():,.6g} of {amounts.sum():,.6g} trips, from or to "
+            f"{listing(strays)}."
         )
     ends, amounts = ends[:, known], amounts[known]
     pairs, times = np.unique(ends, axis=1, return_counts=True)
     if trips.repeats == "refuse" and times.max() > 1:
         a, b = (domain.regions[each] for each in pairs[:, times.argmax()])
         raise EpifemError(
-            f"{name} lists the trips from {a} to {b} {times.max()} times. Choose the rows with `where`, or add "
-            "them up with repeats='sum'."
+            f"{name} lists the trips from {a} to {b} {times.max()} times. Choose the rows with `where`, or "
+            f"add them up with repeats='sum'."
         )
     matrix = sparse.csr_matrix((amounts, tuple(ends)), shape=(len(domain.regions),) * 2)
     matrix.eliminate_zeros()
@@ -164,7 +167,8 @@ def _modelled(
         distance = 2 * _EARTH_RADIUS * np.arcsin(np.sqrt(chord))
     else:
         raise EpifemError(
-            "Gravity and radiation need distances, and a well-mixed domain has none. Give its regions places, "
+            "Gravity and radiation need distances, and a well-mixed domain has none. Give its regions "
+            "places, "
             "as in domain.with_fields(lon={...}, lat={...}), or give a table of trips."
         )
     pairs = np.outer(people > 0, people > 0) & ~np.eye(len(people), dtype=bool)

@@ -24,9 +24,9 @@ class Trips:
     Parameters
     ----------
     source
-        A CSV or xlsx file or a data frame: a long table, or a square matrix with the origins beside its rows and
-        the destinations above its columns. A matrix without labels is in the order of `domain.regions`. The
-        numbers are people for commuting, and people per unit of time for travel.
+        A CSV or xlsx file or a data frame: a long table, or a square matrix with the origins beside its rows
+        and the destinations above its columns. A matrix without labels is in the order of `domain.regions`.
+        The numbers are people for commuting, and people per unit of time for travel.
     origin, destination, column
         The columns of a long table. They may be left out if it has just these three, in this order.
     kind

@@ -108,7 +108,7 @@ class Domain:
         Parameters
         ----------
         regions
-            Names, to have one such node for each: a metapopulation, which `Commuting` and travel tie together.
+            Names, to have one such node for each: a metapopulation.
 
         Returns
         -------

@@ -19,8 +19,8 @@ class StratifiedDomain(Domain):
         copies, nodes = len(labels), len(base.points)
         if copies * nodes > MAX_NODES:
             raise EpifemError(
-                f"{copies} strata on {nodes:,} nodes make {copies * nodes:,} values of each compartment, and the "
-                f"limit is {MAX_NODES:,}. Use fewer strata or a coarser mesh."
+                f"{copies} strata on {nodes:,} nodes make {copies * nodes:,} values of each compartment, "
+                f"and the limit is {MAX_NODES:,}. Use fewer strata or a coarser mesh."
             )
         self.base, self.labels = base, tuple(labels)
         cells = np.concatenate([base.cells + nodes * copy for copy in range(copies)])

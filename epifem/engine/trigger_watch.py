@@ -161,8 +161,8 @@ class TriggerWatch:
         ):
             self._overruled.add(trigger.label)
             warn(
-                f"For {trigger.label}, `when` and `until` hold at the same time, so the change does not start "
-                "yet. If it should, give an `until` that is false whenever `when` is true."
+                f"For {trigger.label}, `when` and `until` hold at the same time, so the change does not "
+                f"start yet. If it should, give an `until` that is false whenever `when` is true."
             )
         return np.where(on, until, when & ~until) & trigger.acts[:, None]
 

@@ -55,8 +55,8 @@ class Change:
     regions
         The regions where it applies; by default everywhere.
     when
-        A condition on totals, such as "total(H) > 500". The change starts when it first holds, on each path; with
-        `region_total`, in each region on its own. `start` and `end` then bound the time in which it can.
+        A condition on totals, such as "total(H) > 500". The change starts when it first holds, on each path;
+        with `region_total`, in each region on its own. `start` and `end` then bound the time in which it can.
     until
         A condition that ends the change. It can start again when `when` holds again.
 
@@ -104,8 +104,8 @@ class Arrival:
     name
         The name under which results report the amount, like a flow; by default "arrivals_<compartment>".
     when
-        A condition on totals, such as "total(I) > 100", in place of `time`. They arrive each time that it turns
-        true, on each path; with `region_total`, in each region on its own.
+        A condition on totals, such as "total(I) > 100", in place of `time`. They arrive each time that it
+        turns true, on each path; with `region_total`, in each region on its own.
 
     Examples
     --------

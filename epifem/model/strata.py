@@ -69,7 +69,8 @@ def in_order(value: ByStratum, labels: Sequence[str], what: str, missing: float 
 class Strata:
     """Groups, such as ages, in each of which every compartment and flow of a model exists.
 
-    In a formula a compartment, and `N`, are the stratum's own. `contacts(v)` and `pooled(v)` reach the others.
+    In a formula a compartment, and `N`, are the stratum's own. `contacts(v)` and `pooled(v)` reach the
+    others.
 
     Parameters
     ----------
@@ -78,12 +79,12 @@ class Strata:
     labels
         A name for each stratum.
     shares
-        How a plain initial value is divided among the strata. Shares or counts: a list of any values, a dict by
-        label, a dict from each region to a list, or a table with a row for each region and a column for each
-        stratum or finer age band.
+        How a plain initial value is divided among the strata. Shares or counts: a list of any values, a dict
+        by label, a dict from each region to a list, or a table with a row for each region and a column for
+        each stratum or finer age band.
     contacts
-        Contacts per person and unit of time, with a row for the person and a column for the contact: a matrix,
-        a file or `Contacts`, or a dict of them by setting.
+        Contacts per person and unit of time, with a row for the person and a column for the contact: a
+        matrix, a file or `Contacts`, or a dict of them by setting.
     ageing
         The rate per head and unit of time from each stratum to the next, so one fewer than there are strata.
     reciprocal

@@ -10,11 +10,14 @@ from epifem.engine.time_grid import TimeGrid, make_time_grid
 from epifem.simulation.settings import Settings
 
 
-def saving_grid(settings: Settings, dt: float, interval: float, breaks: Sequence[float]) -> TimeGrid:
+def saving_grid(
+    settings: Settings, dt: float, interval: float, breaks: Sequence[float], origin: float = 0.0
+) -> TimeGrid:
     """The frames are `interval` apart, unless `settings` saves them as each week or month starts."""
     if settings.save_every not in CALENDAR_UNITS:
         return make_time_grid(settings.t_end, dt, interval, breaks)
-    marks = calendar_marks(settings.save_every, settings.start_date, settings.t_end)
+    marks = calendar_marks(settings.save_every, settings.start_date, origin + settings.t_end) - origin
+    marks = marks[marks > 0]
     if (
         settings.save_every == "month"
     ):  # a step need only divide a day, and a longer one is cut where a month ends

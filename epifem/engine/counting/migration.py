@@ -69,7 +69,7 @@ class WholeTravel(Travel):
 def _age(
     row: np.ndarray, weights: np.ndarray, positions: np.ndarray, beyond: np.ndarray, keys: np.ndarray
 ) -> None:
-    """beyond[a, b] is the chance of getting from stratum a to b or further. The oldest move first."""
+    """Age the oldest first. beyond[a, b] is the chance of getting from a to b or further."""
     strata, places = positions.shape
     for place in range(places):
         weight = weights[positions[0, place]]

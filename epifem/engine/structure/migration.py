@@ -88,8 +88,8 @@ class Travel(Stage):
             )
         if factor.max() * self.fastest * time > MOST_TRIPS * _MOST_PIECES:
             raise EpifemError(
-                f"People of {self.name!r} would make over {MOST_TRIPS * _MOST_PIECES:,.0f} trips each in one step. "
-                "Trips are people per unit of time: check them against the initial population."
+                f"People of {self.name!r} would make over {MOST_TRIPS * _MOST_PIECES:,.0f} trips each in "
+                f"one step. Trips are people per unit of time: check them against the initial population."
             )
         return factor, np.array(np.broadcast_to(table, space.lanes)), time
 

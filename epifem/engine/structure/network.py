@@ -103,7 +103,8 @@ class Network:
         for group, lane in np.argwhere(leaving > 1 + 1e-6)[:1]:
             raise EpifemError(
                 f"Once scaled, the commuters from {self.names[group % (len(self.names) + 1)]} are "
-                f"{leaving[group, lane]:.3g} times its residents. Lower the factor of the Change of 'commuting'."
+                f"{leaving[group, lane]:.3g} times its residents. Lower the factor of the Change of "
+                f"'commuting'."
             )
         return np.maximum(1 - leaving, 0), moved
 

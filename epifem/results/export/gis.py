@@ -98,7 +98,9 @@ def write_geopackage(result: Result, path: PathLike, index: int, crs: Any) -> Pa
         "area": shapely.area(polygons),
         "time": np.full(len(polygons), saved_times(result)[index]),
     }
-    totals = {name: pooled(result.model, array.variable).isel(time=index) for name, array in result.regions.items()}
+    totals = {
+        name: pooled(result.model, array.variable).isel(time=index) for name, array in result.regions.items()
+    }
     # The outcomes keep their names, and a flow that shares one gets an underscore.
     summaries = outcomes(result, by_region=True)
     named = [(unused(str(name), map(str, summaries), str.casefold), each) for name, each in totals.items()]

@@ -64,7 +64,8 @@ def bind_shares(binder: Binder, names: Sequence[str]) -> Expr:
     if strata.shares is None:
         if count > 1:
             warn(
-                f"The initial {', '.join(names)} is divided equally among the strata. Give Strata its shares, or use ByStratum."
+                f"The initial {', '.join(names)} is divided equally among the strata. Give Strata its "
+                f"shares, or use ByStratum."
             )
         return number(1 / count)
     what = "the strata's shares"
@@ -73,7 +74,8 @@ def bind_shares(binder: Binder, names: Sequence[str]) -> Expr:
     )  # type: ignore[arg-type]
     for node in np.flatnonzero((shares.min(axis=0) < 0) | ~(shares.sum(axis=0) > 0))[:1]:
         raise EpifemError(
-            f"The strata's shares are negative or all zero at {describe_node(binder.domain, node)}. Give some there."
+            f"The strata's shares are negative or all zero at {describe_node(binder.domain, node)}. Give "
+            f"some there."
         )
     return binder.nodal((shares / shares.sum(axis=0)).ravel())
 
@@ -125,7 +127,8 @@ def bind_pulses(
         given = each.value if isinstance(each, Arrival) else each.count
         if binder.model.strata is not None and given is not None and not holds_strata(given):
             warn(
-                f"The number of {what} holds in each of the strata. To divide it among them, give a ByStratum."
+                f"The number of {what} holds in each of the strata. To divide it among them, give a "
+                f"ByStratum."
             )
         by_region = position in triggers and "region" in triggers[position].columns
         extent = Extent(REGION if by_region else DOMAIN, True)

@@ -44,8 +44,8 @@ if TYPE_CHECKING:
 class Problem:
     """A model bound to a domain, an initial state and settings.
 
-    It is made of expressions over `inputs`, with arrays in the domain's node order. With strata, `domain` holds
-    a copy of the user's mesh for each. Times count from the start, which for the user is `origin`.
+    It is made of expressions over `inputs`, with arrays in the domain's node order. With strata, `domain`
+    holds a copy of the user's mesh for each. Times count from the start, which for the user is `origin`.
     `bind_problem` makes one quickly, and finds bad input; `system` then does the long set-up.
     """
 

@@ -179,8 +179,8 @@ class _Jumps:
 def _require_distances(domain: Domain, label: str) -> None:
     if not domain.dim and len(unstratified(domain).points) > 1:
         raise EpifemError(
-            f"The {label} needs distances, and well-mixed regions have none. Give a length or radius of 0 for "
-            "noise that differs between regions, or leave it out for the same in all."
+            f"The {label} needs distances, and well-mixed regions have none. Give a length or radius of 0 "
+            f"for noise that differs between regions, or leave it out for the same in all."
         )
 
 

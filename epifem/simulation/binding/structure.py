@@ -105,8 +105,8 @@ def _network(binder: Binder, trips: AnyTrips, density: np.ndarray, names: tuple[
         worst = leaving.argmax()
         raise EpifemError(
             f"{domain.regions[worst]} has {leaving[worst] * people[worst + 1]:,.6g} commuters, more than its "
-            f"{people[worst + 1]:,.6g} residents at the start. Check the trips and the initial state, which must "
-            "both count people."
+            f"{people[worst + 1]:,.6g} residents at the start. Check the trips and the initial state, which "
+            f"must both count people."
         )
     # Those who go where nobody lives spread evenly there.
     density = np.where(people[domain.node_regions + 1] > 0, density, 1.0)

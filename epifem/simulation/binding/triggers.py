@@ -39,7 +39,8 @@ def bind_triggers(binder: Binder) -> dict[int, Trigger]:
             )
         if extent.by_stratum:
             warn(
-                f"The trigger of {label} acts in each stratum on its own. For all together, write total(pooled(...))."
+                f"The trigger of {label} acts in each stratum on its own. For all together, write "
+                f"total(pooled(...))."
             )
         if len(conditions) == 2:
             _require_gap(binder, *conditions, label)
@@ -109,6 +110,7 @@ def _require_gap(binder: Binder, when: Expr, until: Expr, label: str) -> None:
     on, off = (evaluate(each, inputs.constants | tried) != 0 for each in (when, until))
     for limit in limits[(on & off).any(axis=1) | (on.any(axis=1) & off.any(axis=1))][:1]:
         raise EpifemError(
-            f"The trigger of {label} would chatter: near {limit:g}, `until` ends the change as soon as `when` "
+            f"The trigger of {label} would chatter: near {limit:g}, `until` ends the change as soon as "
+            f"`when` "
             'starts it. Leave a gap between them, as in when="total(H) > 500", until="total(H) < 200".'
         )

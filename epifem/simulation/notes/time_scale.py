@@ -58,6 +58,7 @@ class _RoughRun:
         regimes = range(max([1, *(len(chain.cumulative) for chain in chains)]))
         node, path, regime = map(np.ravel, np.meshgrid(_extremes([*start, *nodal.values()]), paths, regimes))
         self.values = {name: values[node] for name, values in nodal.items()} | inputs.constants
+        self.values |= inputs.random | inputs.switched
         self.values |= {name: values[path] for name, values in inputs.swept.items()}
         self.values |= {chain.symbol: regime % len(chain.cumulative) for chain in chains}
         self.start = np.array([values[node] for values in start])

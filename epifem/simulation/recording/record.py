@@ -77,9 +77,9 @@ class _TotalsObserver:
 class FullRecorder(TotalsRecorder):
     """A recorder of everything that a Result holds. Nodal arrays are in the engine's order.
 
-    A saved time's moments are (rows, nodes): each recorded variable's mean, then each compartment's sum of squared
-    deviations. They hold the first `added[index]` paths. `outcomes` and `events` hold the first `finished`.
-    Unless `tracked`, the maps are taken at the saved times, as in a run of format 1.
+    A saved time's moments are (rows, nodes): each recorded variable's mean, then each compartment's sum of
+    squared deviations. They hold the first `added[index]` paths. `outcomes` and `events` hold the first
+    `finished`. Unless `tracked`, the maps are taken at the saved times, as in a run of format 1.
     """
 
     def __init__(self, run: Run, paths: range | None = None, *, tracked: bool = True) -> None:
