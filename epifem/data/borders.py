@@ -40,9 +40,7 @@ def belonging(domain: Domain, places: np.ndarray, peopled: np.ndarray) -> tuple[
         abroad = ~kept
     peopled = peopled & (np.abs(points) < 1e100).all(axis=1)
     doubtful = np.flatnonzero(beyond & kept)
-    kept[doubtful] = ~goes_on(
-        points[doubtful], points[abroad & peopled], points[peopled], 2.5 * margin, domain
-    )
+    kept[doubtful] = ~goes_on(points[doubtful], points[abroad & peopled], points[peopled], 3 * margin, domain)
     return kept, off & kept
 
 

@@ -91,7 +91,7 @@ def _counts(overlay: Overlay, counts: np.ndarray, band: Band, frame: int) -> tup
     # the population goes on, and only the share of a pixel that is inside counts.
     doubtful = np.flatnonzero((share < 1) & (distance <= margin))
     abroad = centres[(distance > margin + overlay.diagonal) & (share == 0)]
-    radius = margin + 2.5 * overlay.diagonal
+    radius = 2 * margin + 3 * overlay.diagonal
     coastal = doubtful[~goes_on(centres[doubtful], abroad, centres, radius, overlay.domain)]
     moved = float(counts[peopled[coastal]] @ (1 - share[coastal]))
     share[coastal] = 1

@@ -4,6 +4,7 @@ import numpy as np
 import shapely
 
 from epifem.errors import listing, plural
+from epifem.meshing.polygons import union
 from epifem.meshing.territory import Territory
 from epifem.readers.features import Features
 
@@ -26,17 +27,14 @@ def nesting_note(features: Features, land: Territory) -> list[str]:
     for column in features.table.columns.drop_duplicates(keep=False):
         texts = np.array(features.texts(column))
         finest = [text for text in dict.fromkeys(texts[rest].tolist()) if text not in set(texts[wholes])]
-        if (
-            len(finest) == 1
-            and finest[0]
-            and (gap := abs(areas[texts == finest[0]].sum() / land.shape.area - 1)) < 0.5
-        ):
-            levels[column] = (round(gap, 2), finest[0])
+        if len(finest) == 1 and finest[0]:  # the right one covers all the land
+            covering = union(land.polygons[texts[land.owners] == finest[0]]).area / land.shape.area
+            levels[column] = (round(1 - covering, 2), finest[0])
         elif not any(texts[wholes]) and all(texts[rest]):
             advice = (
                 f"Keep one level: the larger ones have no {column!r}, by which `where` can list the others."
             )
-    if levels:
+    if any(gap < 0.5 for gap, _ in levels.values()):
         column = min(levels, key=lambda name: levels[name][0])
         advice = (
             f"Keep one level by filtering on {column!r}, which is {listing(features.texts(column))}: "

@@ -97,7 +97,8 @@ def test_marks_after_numbers(notes):
 
 
 def test_eurostats_own_layout_gzipped(country, tmp_path):
-    text = "sex,geo\\TIME_PERIOD\t2019 \t2020 \nT,01001\t5 \t6 p\nT,01011\t: \t7 \nT,02001\t1 \t: c\nF,01001\t2 \t3 \n"
+    text = "sex,geo\\TIME_PERIOD\t2019 \t2020 \n"
+    text += "T,01001\t5 \t6 p\nT,01011\t: \t7 \nT,02001\t1 \t: c\nF,01001\t2 \t3 \n"
     (tmp_path / "demo.tsv.gz").write_bytes(gzip.compress(text.encode()))
     options = {"where": {"sex": "T"}}
     assert counts(country, tmp_path / "demo.tsv.gz", "geo", "2019", missing=0, **options) == [5, 0, 1]

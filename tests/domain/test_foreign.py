@@ -72,7 +72,8 @@ FILES = {
     "s.node": "# a square\n4 2 1 1\n0 0 0 7 1\n1 2 0 7 1\n2 2 1 7 1\n\n3 0 1 7 1  # last\n",
     "s.ele": "2 3 1\n0 0 1 2 4\n1 0 2 3 5\n",
     "s.msh": "4 2 1\r\n0 0 1\r\n2 0 1\r\n2 1 1\r\n0 1 1\r\n1 2 3 4\r\n1 3 4 5\r\n1 2 1\r\n",
-    "s.mesh": 'MeshVersionFormatted 0\n\nDimension\n2\n\nIdentifier\n"G=s;1, Date: none"\n\nGeometry\n"s.gmsh"\n\n'
+    "s.mesh": "MeshVersionFormatted 0\n\nDimension\n2\n\n"
+    'Identifier\n"G=s;1, Date: none"\n\nGeometry\n"s.gmsh"\n\n'
     "Vertices\n4\n0 0 1\n2 0 1\n2 1 1\n0 1 1\nTriangles 2\n1 2 3 4\n1 3 4 "
     "5\nSubDomainFromMesh\n1\n3 1 1 0\nEnd\n",
 }
