@@ -38,13 +38,14 @@ def place_towns(towns: Points, domain: Domain) -> np.ndarray:
     if not located:
         rows = rows.without_notes()
         rows = rows.without_totals(axes[0]) if axes else rows
-    counts = np.ones(len(rows))
+    counts, totals = np.ones(len(rows)), None
     if towns.column is not None:
         counts = rows.amounts(towns.column, "count", towns.decimal, towns.suppressed)
-        if totals := find_totals(rows, counts, np.zeros(len(rows)), [*map(rows.heading, axes), towns.column]):
-            totals.complain()
+        totals = find_totals(rows, counts, np.zeros(len(rows)), [*map(rows.heading, axes), towns.column])
     title = rows.title("Points", towns.column)
     if domain.dim == 0:
+        if totals:
+            totals.complain()
         account(title, rows.tally(len(rows)), f"total {amount(counts.sum())}, in counts per place")
         return counts.sum() / domain.weights
     if located:
@@ -67,6 +68,8 @@ def place_towns(towns: Points, domain: Domain) -> np.ndarray:
         if domain.geographic and np.abs(places).max(initial=0) > 360:
             advice = "The coordinates are not degrees: give their system as `crs`."
         raise EpifemError(f"No place in {rows.name} is in the domain. {advice}")
+    if totals:
+        totals.complain(kept)
     if counts[~kept].any():
         largest = int(np.argmax(counts * ~kept))
         warn(

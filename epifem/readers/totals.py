@@ -10,7 +10,11 @@ import pandas as pd
 from epifem.errors import EpifemError, listing, warn
 from epifem.readers.rows import TOTAL, Rows
 
-_ALL = re.compile(r"(all|both)([ _-]\w+|ages?)?|_?t|btsx|persons|overall|tous|todos|ambos sexos|tutti", re.I)
+_ALL = re.compile(
+    r"(all|both)([ _-]?(ages?|sex(es)?|genders|races|persons|people|causes|districts|regions|areas|.*groups))?"
+    r"|_?t|btsx|persons|overall|tous|todos|ambos sexos|tutti",
+    re.IGNORECASE,
+)
 _LEVEL = re.compile(r"level|lvl|niveau|nivel|livello", re.I)
 _MOST_LEVELS = 8
 
@@ -82,7 +86,7 @@ def _candidates(rows: Rows, skip: set[int]) -> Iterator[tuple[str, np.ndarray, n
         )
         codes, distinct = pd.factorize(labels)
         called = np.array([bool(TOTAL.search(each) or _ALL.fullmatch(each)) for each in distinct])
-        if called.any() and not called.all():
+        if called.any() and not called.all() and set(distinct) != {"T", "F"}:
             yield heading, labels, called[codes], 0
         if 1 < len(distinct) <= _MOST_LEVELS:
             later += [(heading, labels, codes == k, len(distinct)) for k in range(len(distinct))]

@@ -217,6 +217,8 @@ def test_totals_among_their_parts(country, notes):
     towns = {"x": [1, 2, 2], "y": [1, 2, 2], "name": ["A", "B", "Total"], "n": [5, 6, 11]}
     with pytest.raises(ef.EpifemError, match="column 'name' are totals"):
         SQUARE.evaluate(ef.Points(towns, "n"))
+    for x in (None, 99):  # a total that is nowhere, or outside, is not added
+        assert SQUARE.integrate(ef.Points(towns | {"x": [1, 2, x]}, "n")) == pytest.approx(11)
 
 
 def test_a_map_with_nested_levels(notes):
