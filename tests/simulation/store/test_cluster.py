@@ -1,10 +1,10 @@
 """Worker processes on this machine's loopback address."""
 
 import os
-import signal
 from functools import partial
 
 import numpy as np
+import psutil
 import pytest
 import xarray as xr
 
@@ -119,7 +119,7 @@ def test_a_worker_killed_midway_changes_nothing(problem, client, assert_identica
             holding = client.has_what()
             victim = max(holding, key=lambda worker: len(holding[worker]))
             killed.append(client.run(os.getpid, workers=[victim])[victim])
-            os.kill(killed[0], signal.SIGKILL)
+            psutil.Process(killed[0]).kill()
 
     assert_identical(simulate(progress=kill), whole)
     assert killed
