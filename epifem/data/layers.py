@@ -43,7 +43,7 @@ def layers_of(raster: Raster, domain: Domain) -> Layers | None:
     if carried is not None and carried.domain.points is domain.points:
         return carried
     times = times_of(raster)
-    return times and Layers(raster, domain, times)
+    return None if times is None else Layers(raster, domain, times)
 
 
 def read_once(value: Spatial, domain: Domain) -> np.ndarray | Raster:
@@ -120,7 +120,7 @@ class Layers:
         with band_of(self.raster) as band:
             band.noted, fresh = self._noted, not self._laid
             self._laid = self._laid or overlays(band, self.domain)
-            for layer in first + np.flatnonzero(self._places[first : first + _AT_ONCE] < 0):
+            for layer in (first + np.flatnonzero(self._places[first : first + _AT_ONCE] < 0)).tolist():
                 try:
                     values = layer_on_nodes(self.raster, band, self._laid, layer, fresh and layer == first)
                 except EpifemError:

@@ -1,6 +1,7 @@
 """From a table to the times and values of a Series."""
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -21,7 +22,7 @@ def read_schedule(
     where: Mapping[str, object] | None,
     sheet: str | None,
     encoding: str | None,
-) -> tuple[list[object], list[float]]:
+) -> tuple[list[Any], list[float]]:
     """Rising times with their values. That of an interval is at its start, or if `linear` at its middle."""
     keys, column = key_columns(key or DATED), column or UNDER
     across = (keys[0], column) if len(keys) == 1 else None

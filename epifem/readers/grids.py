@@ -126,7 +126,7 @@ class Stored:
         ]
         self.declared = bool(self.fills) or array.encoding.get("_FillValue") is not None
         if not self.fills and array.dtype.itemsize > 1 and "source" in array.encoding:
-            self.fills = [default_fillvals.get(array.dtype.str[1:], np.nan)]  # what was never written
+            self.fills = [float(default_fillvals.get(array.dtype.str[1:], np.nan))]  # what was never written
         self.unsigned = str(attrs.get("_Unsigned")).lower() == "true" and array.dtype.kind == "i"
         limits = np.ravel(
             attrs.get("valid_range", [attrs.get("valid_min", -np.inf), attrs.get("valid_max", np.inf)])
@@ -194,7 +194,7 @@ def _axis(array: Any, dataset: Any, axis: int, name: str) -> tuple[str, Any]:
             for dim in each.dims:  # a coordinate in two dimensions may vary along only one
                 line = each.isel({other: 0 for other in each.dims if other != dim}, drop=True)
                 if each.ndim == 1 or (
-                    np.ptp(line.values) and np.allclose(*np.broadcast_arrays(each.transpose(..., dim), line))
+                    np.ptp(line.values) and np.allclose(each.transpose(..., dim).values, line.values)
                 ):
                     return dim, line
             curved = True

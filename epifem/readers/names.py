@@ -149,8 +149,8 @@ def match_split_keys(
         for region, key in enumerate(zip(*(own for _, own, _ in chosen), strict=True)):
             index[key] = AMBIGUOUS if key in index else region
         found = [index.get(key, UNKNOWN) for key in zip(*(theirs for _, _, theirs in chosen), strict=True)]
-        names = [", ".join(each) for each in zip(*(labels[name] for name, _, _ in chosen), strict=True)]
-        readings.append((found, names))
+        joined = [", ".join(each) for each in zip(*(labels[name] for name, _, _ in chosen), strict=True)]
+        readings.append((found, joined))
     readings += [(match_names(texts, each), each) for texts in _joined(parts) for each in labels.values()]
     found, names = max(
         readings, key=lambda reading: (len({i for i in reading[0] if i >= 0}), max(reading[0]))

@@ -12,7 +12,19 @@ from epifem.readers.table_times import Times
 Window = tuple[tuple[int, int], tuple[int, int]]  # the range of rows, and that of columns
 
 _NEVER_DATA = (-9999, -99999, -32768)
-_FILLS = (*_NEVER_DATA, -999, -999.9, -999.99, -9999.9, -9999.99, -999999, -9998, -8888, -3000, -32767)
+_FILLS: tuple[float, ...] = (
+    *_NEVER_DATA,
+    -999,
+    -999.9,
+    -999.99,
+    -9999.9,
+    -9999.99,
+    -999999,
+    -9998,
+    -8888,
+    -3000,
+    -32767,
+)
 _FILLS += (-(2**31), 1 - 2**31, 32767, 65535, 2**31 - 1, 2**32 - 1, 999999)
 _PERHAPS_DATA = (255, -128, -99, -99.9, -99.99, 999, 999.9, 9999, 9999.9, 99999)
 

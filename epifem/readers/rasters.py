@@ -25,12 +25,12 @@ _NETCDF = (".nc", ".nc4", ".cdf", ".netcdf")
 _SUFFIXES = (".tif", ".tiff", ".asc", ".bil", ".img", ".grd", ".grib", ".grb", ".grb2", ".grib2", *_NETCDF)
 
 
-def transformer(source: Any, target: Any, **options: bool) -> Any:
+def transformer(source: Any, target: Any, force_over: bool = False) -> Any:
     """A pyproj transformer with x (or longitude) first."""
     import pyproj
 
     try:
-        return pyproj.Transformer.from_crs(source, target, always_xy=True, **options)
+        return pyproj.Transformer.from_crs(source, target, always_xy=True, force_over=force_over)
     except pyproj.exceptions.ProjError as error:
         raise EpifemError(
             f"The coordinate system cannot be used ({error}). Give a `crs` such as 'EPSG:4326'."

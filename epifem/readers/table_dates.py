@@ -68,7 +68,8 @@ def parse_dates(
         if None not in attempt.values()
     }
     if not readings:
-        row = min(min(([rows[c] for c in rows if each[c] is None] for each in attempts.values()), key=len))
+        failures = [[rows[cell] for cell in rows if each[cell] is None] for each in attempts.values()]
+        row = min(sorted(failures, key=len)[0])
         raise EpifemError(f"{place(row)}: {_no_date(cells[row], date_format)}")
 
     chosen = _likeliest(readings, near)

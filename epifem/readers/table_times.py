@@ -242,11 +242,11 @@ def _numbered(rows: Rows, column: str, calendar: Calendar) -> Times:
 def _without_years(rows: Rows, column: str, unit: str, numbers: np.ndarray, calendar: Calendar) -> Times:
     heading, origin = rows.heading(column), calendar.origin
     beside = [each for each in rows.headings if unit_of(each) == "year" and each != heading]
-    if len(beside) == 1 and calendar.weeks != "elapsed" and (years := _years(rows, beside[0])) is not None:
+    if len(beside) == 1 and calendar.weeks != "elapsed" and (given := _years(rows, beside[0])) is not None:
         warn(
             f"{rows.name}: the {unit}s in the column {heading!r} were taken with the years in {beside[0]!r}."
         )
-        return _periods(rows, column, unit, years, numbers, calendar)
+        return _periods(rows, column, unit, given, numbers, calendar)
     if origin is ANY_YEAR and unit == "week":
         start = np.datetime64(origin, "s") + 7 * (numbers - 1) * DAY
         return Times(start, start + np.where(numbers < 53, 7, 1) * DAY, "weeks from the first of January")

@@ -145,10 +145,10 @@ def _filtered(rows: Rows, column: str, values: list[Any]) -> Rows:
     kept: set[str] = set()
     resembling: list[str] = []
     for value in values:
-        if value is None or value == "":
-            same, others = [text for text in distinct if not text], []
-        else:
-            same, others = spellings(str(value).removesuffix(" 00:00:00"), distinct)
+        blank_wanted = value is None or value == ""
+        same, others = spellings("" if blank_wanted else str(value).removesuffix(" 00:00:00"), distinct)
+        if blank_wanted and "" in distinct:
+            same = [""]
         if not same:
             hint = suggest(value, distinct)
             raise EpifemError(f"No row of {rows.name} has {str(value)!r} in the column {column!r}. {hint}")

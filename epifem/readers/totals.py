@@ -52,7 +52,7 @@ def find_totals(rows: Rows, counts: np.ndarray, groups: np.ndarray, skip: Sequen
         sums, rest, size, others = sums[both], rest[both], size[both], others[both]
         if called:  # published totals are rounded apart from their parts, and may have subtotals below them
             times = np.maximum(np.round(rest / sums), 1)
-            agree = np.mean((np.abs(rest / times - sums) <= 0.02 * sums) & (times <= 3)) > 0.5
+            agree = bool(np.mean((np.abs(rest / times - sums) <= 0.02 * sums) & (times <= 3)) > 0.5)
         else:
             agree = any(
                 np.allclose(rest, times * sums, rtol=1e-5) and others.sum() > times * size.sum()

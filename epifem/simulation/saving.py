@@ -18,9 +18,8 @@ def saving_grid(
         return make_time_grid(settings.t_end, dt, interval, breaks)
     marks = calendar_marks(settings.save_every, settings.start_date, origin + settings.t_end) - origin
     marks = marks[marks > 0]
-    if (
-        settings.save_every == "month"
-    ):  # a step need only divide a day, and a longer one is cut where a month ends
+    # A step need only divide a day, and a longer one is cut where a month ends.
+    if settings.save_every == "month":
         interval = max(dt, 1.0)
     grid = make_time_grid(settings.t_end, dt, interval, [*breaks, *marks.tolist()])
     return replace(grid, saves=np.unique([0, *map(grid.step_at, marks), grid.steps]))

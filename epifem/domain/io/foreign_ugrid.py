@@ -35,6 +35,7 @@ def read_ugrid(path: Path) -> tuple[RawMesh, Any]:
             [each for each in axes if _is(each, kind)]
             for kind in ("longitude|degrees?_?e.*", "latitude|degrees?_?n.*")
         ]
+        crs: str | None
         if all(degrees):
             axes, crs = [degrees[0][0], degrees[1][0], *axes[2:3] * (len(axes) == 3)], "EPSG:4326"
         else:
@@ -60,7 +61,7 @@ def _is(variable: Any, pattern: str) -> bool:
 
 def _values(variable: Any) -> np.ndarray:
     stored = Stored(variable)
-    return stored(variable.values).astype(float).filled(np.nan) * stored.scale + stored.offset
+    return np.ma.filled(stored(variable.values).astype(float), np.nan) * stored.scale + stored.offset
 
 
 def _projection(axis: Any, file: Any) -> str | None:

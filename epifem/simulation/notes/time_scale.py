@@ -32,7 +32,7 @@ def long_step(run: Run) -> Iterator[str]:
         return
     fastest = _RoughRun(system).fastest_rate(settings.t_end)
     if fastest * dt > 1:
-        pilot = Pilot(system, settings, settings.save_every, dt)
+        pilot = Pilot(system, settings, settings.save_interval or settings.t_end, dt)
         try:
             change = difference(pilot, pilot.pair(dt))
         except EpifemError:
