@@ -1,10 +1,13 @@
 """Two scenarios, set against each other path by path."""
 
+import math
+
 import numpy as np
 import pandas as pd
 
 from epifem.analysis.sampling import half_width, require_level
 from epifem.errors import EpifemError, warn
+from epifem.model.noise import Jumps, Wiener
 from epifem.model.randomness import is_random
 from epifem.results.peaks import is_tracked
 from epifem.results.result import Result
@@ -111,7 +114,26 @@ def _require_alike(baseline: Result, scenario: Result, by_region: bool) -> None:
     elif not tracked[0] and not np.array_equal(baseline.totals["time"], scenario.totals["time"]):
         warn("The runs were saved at different times, which shifts their peaks. Give both one save_every.")
     if baseline.dt != scenario.dt:
-        warn(
-            f"The runs have steps of {baseline.dt:g} and {scenario.dt:g}, and part of their difference is "
-            "due to that. Give both the same dt."
-        )
+        warn(_on_different_steps(baseline, scenario))
+
+
+def _on_different_steps(baseline: Result, scenario: Result) -> str:
+    """What two steps do to the comparison, and the settings that repeat the finer run exactly."""
+    finer, coarser = sorted((baseline, scenario), key=lambda result: result.dt)
+    remedy = f"dt={finer.dt!r}"
+    if finer.settings["save_every"] != coarser.settings["save_every"]:
+        remedy += f" and save_every={finer.settings['save_every']!r}"
+    halved = math.frexp(coarser.dt)[0] == math.frexp(finer.dt)[0]
+    paired = all(_stays_paired(noise, halved, finer.domain.dim) for noise in finer.model.noise)
+    lost = "" if paired else " Their noise is no longer paired either, which widens the intervals."
+    return (
+        f"The runs have steps of {baseline.dt:g} and {scenario.dt:g}, and part of their difference is due to "
+        f"that.{lost} Run the {'baseline' if coarser is baseline else 'scenario'} again with {remedy}."
+    )
+
+
+def _stays_paired(noise: object, halved: bool, dim: int) -> bool:
+    """Jumps are drawn in continuous time and Brownian motions by halving; the rest are drawn step by step."""
+    if isinstance(noise, Wiener):
+        return halved and (noise.length is None or dim == 0)
+    return isinstance(noise, Jumps)

@@ -47,3 +47,36 @@ def test_peaks_read_at_different_times_are_noted(sir):
         run.peaks = run.peaks[[]]  # as in a result of the first format
         with pytest.warns(ef.EpifemWarning, match=words):
             ef.compare(*runs)
+
+
+def test_a_switching_is_randomness(sir):
+    model = sir.with_parameters(beta=ef.Switching([0.15, 0.45], 0.2))
+    for paths in (1, 8):
+        runs = [
+            ef.simulate(
+                each, ef.Domain.well_mixed(), {"S": 1, "I": 0.01}, t_end=30, dt=0.25, paths=paths, seed=1
+            )
+            for each in (model, model.with_parameters(gamma=0.2))
+        ]
+        row = ef.compare(*runs).loc["infections"]
+        assert np.isnan(row["lower"]) if paths == 1 else row["lower"] < row["averted"] < row["upper"]
+
+
+@pytest.mark.filterwarnings("ignore:.*to a node")
+@pytest.mark.parametrize(
+    ("noise", "dt", "paired"),
+    [
+        (ef.Wiener("I", 0.3), 0.05, True),
+        (ef.Wiener("I", 0.3), 0.04, False),
+        pytest.param(ef.Jumps("I", 1.0, 0.3), 0.04, True, marks=pytest.mark.slow),
+        pytest.param(ef.Wiener("I", 0.3, length=1.0), 0.05, False, marks=pytest.mark.slow),
+        pytest.param(ef.Demographic(), 0.05, False, marks=pytest.mark.slow),
+    ],
+)
+def test_runs_of_different_steps_are_told_the_dt_and_whether_they_are_paired(sir, noise, dt, paired):
+    arguments = (sir.replace(noise=[noise]), ef.Domain.interval(0, 1, 0.5), {"S": 1e4, "I": 100})
+    runs = [ef.simulate(*arguments, t_end=10, save_every=1, dt=each, paths=200, seed=1) for each in (0.1, dt)]
+    with pytest.warns(ef.EpifemWarning, match=f"baseline again with dt={dt}") as notes:
+        ef.compare(*runs)
+    assert ("no longer paired" not in str(notes[0].message)) == paired
+    assert (np.corrcoef(*(each.totals.I[:, -1] for each in runs))[0, 1] > 0.99) == paired

@@ -116,7 +116,7 @@ def optimize(
     level
         The confidence level of the costs' intervals, between 0 and 1.
     dt
-        The step, in the model's unit of time. By default it is chosen from the rates.
+        The step, in the model's unit of time. By default it is chosen from a measured error.
     paths
         Under noise, how many paths the search averages.
     seed

@@ -86,7 +86,7 @@ def fit(
     starts
         How many searches to make: from the model's own values, then from the best of a scatter.
     dt
-        The step, in the model's unit of time. By default it is chosen from the rates.
+        The step, in the model's unit of time. By default it is chosen from a measured error.
     paths
         Under noise, the mean of this many paths is fitted.
     seed

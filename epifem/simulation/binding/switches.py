@@ -36,6 +36,15 @@ def switching_parts(exprs: Iterable[Expr], inputs: Inputs) -> list[Expr]:
     return list(dict.fromkeys([part for part in timed if part.op in (*COMPARISONS, "floor")] + turns))
 
 
+def only_fixed_times(exprs: Iterable[Expr], inputs: Inputs) -> bool:
+    """Whether every switch compares the time itself with a constant."""
+    return all(
+        TIME in part.args and any(map(inputs.is_constant, part.args))
+        for part in switching_parts(exprs, inputs)
+        if part.op not in ("==", "!=") or not inputs.is_constant(part.args[1]) or TIME in part.args
+    )
+
+
 def find_switches(exprs: Iterable[Expr], inputs: Inputs, t_end: float) -> Switches:
     """When any of the `switching_parts` jumps between 0 and `t_end`, at any node or on any path."""
     found, too_many = [np.empty(0)], False

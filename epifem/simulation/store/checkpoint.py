@@ -19,6 +19,7 @@ import numpy as np
 
 from epifem.engine.batch import Batch
 from epifem.errors import warn
+from epifem.simulation.binding.switches import only_fixed_times
 from epifem.simulation.ensemble import Stopped
 from epifem.simulation.recording.record import Events, FullObserver, FullRecorder
 from epifem.simulation.run import Run
@@ -243,6 +244,9 @@ class _StoredObserver(FullObserver):
         except DAMAGE as error:  # a snapshot only saves time
             warn(f"The checkpoint is damaged ({error}), so the paths under way run again from their start.")
             return super().begin()
+        problem = self.run.problem
+        if "steps" not in saved and not only_fixed_times(problem.expressions(), problem.inputs):
+            return super().begin()  # from a version that landed on fewer switches, and so on other steps
         if "sums" in saved:
             recorder.sums[self.paths.start : self.paths.stop] = saved["sums"]
         lanes = batch.space.filled
@@ -267,6 +271,7 @@ class _StoredObserver(FullObserver):
             if self.tracker:
                 arrays["peaks"] = np.moveaxis(self.tracker.peaks[..., : batch.space.count], -1, 0)
             arrays |= batch.triggers.saved() if batch.triggers else {}
+            arrays["steps"] = np.array(self.run.grid.steps)
             recorder.snapshot(self.paths, edge=batch.space.step, index=index, lowest=self.lowest, **arrays)
             if not stopping:
                 recorder.commit(when_due=True, spent=time.monotonic() - start)
