@@ -1,4 +1,4 @@
-"""The flows at one node as counting processes: event by event, or in leaps.
+"""The flows as counting processes: event by event, or in leaps. Each lane is a node of a path, on its own.
 
 In a leap, the flows that expect few events still fire one at a time, for half the leap before and after
 the others. Those take the trapezoidal Poisson step of Hu, Li and Min, which is of second order in the mean
@@ -6,15 +6,26 @@ and the variance. A leap is short beside every rate per head, so a flow that lea
 the fate of the last few individuals is always decided event by event. So is the last stretch to a threshold.
 """
 
-import math
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from epifem.engine.compiler.jit import jit
-from epifem.engine.counting.draws import following, poisson
-from epifem.engine.counting.rates import LEAP, call_back
-from epifem.engine.noise.streams import child, uniform
+from epifem.engine.compiler.lanes import item, put
+from epifem.engine.compiler.simd import any_lane
+from epifem.engine.compiler.simd_math import floor, maximum, minimum
+from epifem.engine.compiler.simd_random import (
+    child_lanes,
+    following_lanes,
+    indicator,
+    inlined,
+    inner,
+    logarithm,
+    uniform_lanes,
+    where,
+)
+from epifem.engine.counting.draws import poisson
+from epifem.engine.counting.rates import BARRED, FIRED, LEAP, LEAPING, OTHER, RATE
+from epifem.engine.counting.tape import LANES, play, row
 
 MOST_INDIVIDUALS = 2.0**50  # beyond this, a density times a weight no longer tells the count
 MOST_LEAPS = 1_000_000  # in one step
@@ -26,145 +37,174 @@ _RUN = 64  # events after which the choice of method is made again
 _MOST_EXACT = 1e6  # events in one step, however small the population
 _ROUNDING = 16 * np.finfo(np.float64).eps
 
-# A node is too many words to pass in a call.
-_inlined = jit(_nrt=False, forceinline=True)
+
+class Nodes(NamedTuple):
+    """One thread's working memory: rows with a lane for each of some nodes or paths.
+
+    It starts with the counts, then a row for the outside, which is infinite. The other numbers are offsets.
+    """
+
+    memory: np.ndarray
+    flows: np.ndarray  # (flows, 3): the source, the target and the flow's own rows
+    rates: np.ndarray  # the tape that writes each flow's RATE
+    rates_and_pace: np.ndarray  # and also the pace, and whether the flow is BARRED from leaping
+    outside: int
+    pace: int
+    spare: int  # as many rows as there are counts, and two at least
+    fault: int  # not zero in the lanes that an outcome other than FINE is about
 
 
-class Node(NamedTuple):
-    """One thread's working memory. The last of `counts` stands for the outside, and is infinite."""
-
-    rates_at: int
-    pace_at: int
-    sources: np.ndarray
-    targets: np.ndarray
-    values: np.ndarray
-    counts: np.ndarray
-    predicted: np.ndarray
-    rates: np.ndarray  # then the pace, then whether each flow is barred from leaping
-    later: np.ndarray
-    fired: np.ndarray
-    leaping: np.ndarray
-
-
-@_inlined
-def _checked(node: Node) -> tuple[int, float]:
-    """Check `node.rates`, stop the flows whose source is empty, and add up those that are not leaping."""
-    counts, rates, total = node.counts, node.rates, 0.0
-    for flow in range(len(node.fired)):
-        source, target = node.sources[flow], node.targets[flow]
-        if not 0 <= rates[flow] < np.inf:
-            people = 0.0
-            for end in (source, target):
-                people += counts[end] if counts[end] < np.inf else 0.0
-            if not -_ROUNDING * people <= rates[flow] < np.inf:
-                return flow, 0.0
-            rates[flow] = 0.0
-        if counts[source] == 0:
-            rates[flow] = 0.0
-        if not node.leaping[flow]:
-            total += rates[flow]
+@inlined
+def _checked(nodes: Nodes, leaps: bool) -> tuple[int, Any]:
+    """Check the rates, stop the flows whose source is empty, and add up those that are not leaping."""
+    memory, flows = nodes.memory, nodes.flows
+    total = indicator(row(memory, nodes.outside) < 0.0)
+    for at in range(0, flows.size, 3):
+        source, own = row(memory, item(flows, at)), item(flows, at + 2)
+        rate = row(memory, own + RATE)
+        if any_lane((rate < 0.0) | (rate * 0.0 != 0.0)):
+            target = row(memory, item(flows, at + 1))
+            people = where(source < np.inf, source, 0.0) + where(target < np.inf, target, 0.0)
+            wrong = (rate < -_ROUNDING * people) | (rate * 0.0 != 0.0)
+            if any_lane(wrong):
+                put(memory, nodes.fault, indicator(wrong))
+                return at // 3, total
+        rate = where((source > 0.0) & (rate > 0.0), rate, 0.0)
+        put(memory, own + RATE, rate)
+        total = total + (where(row(memory, own + LEAPING) > 0.0, 0.0, rate) if leaps else rate)
     return FINE, total
 
 
-@_inlined
-def _fire(node: Node, flow: int, events: float) -> None:
-    node.counts[node.sources[flow]] -= events
-    node.counts[node.targets[flow]] += events
-    node.fired[flow] += events
+@inlined
+def _fire(nodes: Nodes, at: int, events: Any) -> None:
+    memory, flows = nodes.memory, nodes.flows
+    source, target, fired = item(flows, at), item(flows, at + 1), item(flows, at + 2) + FIRED
+    put(memory, source, row(memory, source) - events)
+    put(memory, target, row(memory, target) + events)
+    put(memory, fired, row(memory, fired) + events)
 
 
-@_inlined
-def _one_by_one(node: Node, key: Any, left: float, most: float) -> tuple[int, float]:
-    """Gillespie's method for the flows that are not leaping. Returns the time left after `most` events."""
-    events = 0
-    while events < most:
-        outcome, total = _checked(node)
-        if outcome != FINE or total == 0:
-            return outcome, 0.0
-        level, key = uniform(key), following(key)
-        if level > total * left:  # the wait, -log(1 - level) / total, is longer still
-            return FINE, 0.0
-        left += math.log(1 - level) / total
-        if left <= 0:
-            return FINE, 0.0
-        level, key, chosen = uniform(key) * total, following(key), 0
-        for flow in range(len(node.fired)):
-            if level > 0 and node.rates[flow] > 0 and not node.leaping[flow]:
-                level, chosen = level - node.rates[flow], flow
-        _fire(node, chosen, 1.0)
-        call_back(node.rates_at, node.counts, node.values, node.rates)
+@inner
+def _one_by_one(nodes: Nodes, keys: Any, left: Any, leaps: bool) -> tuple[int, Any]:
+    """Gillespie's method: within a leap for the other flows, or else for all and for a run of events.
+
+    Returns the time that is left.
+    """
+    memory, flows, events = nodes.memory, nodes.flows, 0
+    while leaps or events < _RUN:
+        outcome, total = _checked(nodes, leaps)
+        level, keys = uniform_lanes(keys), following_lanes(keys)
+        live = level <= total * left  # or the wait, -log(1 - level) / total, is longer still
+        if outcome != FINE or not any_lane(live):
+            return outcome, left * 0.0
+        left = where(live, maximum(left + logarithm(1.0 - level) / total, 0.0), 0.0)
+        level, keys = where(left > 0.0, uniform_lanes(keys) * total, 0.0), following_lanes(keys)
+        chosen = left * 0.0 - 1.0
+        for at in range(0, flows.size, 3):
+            own = item(flows, at + 2)
+            rate = row(memory, own + RATE)
+            rate = where(row(memory, own + LEAPING) > 0.0, 0.0, rate) if leaps else rate
+            chosen, level = where((level > 0.0) & (rate > 0.0), at, chosen), level - rate
+        for at in range(0, flows.size, 3):
+            _fire(nodes, at, indicator(chosen == at))
+        play(nodes.rates, memory)
         events += 1
     return FINE, left
 
 
-@_inlined
-def _plan_leap(node: Node, left: float, total: float) -> float:
-    """The length of a leap that suits both the present state and the predicted one. Marks who leaps."""
-    flows = len(node.fired)
-    length = left / max(1.0, np.ceil(left * node.rates[flows] / LEAP))
+@inner
+def _plan_leap(nodes: Nodes, left: Any, total: Any) -> Any:
+    """The length of a leap that suits both the present state and the predicted one, or 0. Marks who leaps."""
+    memory, flows = nodes.memory, nodes.flows
+    play(nodes.rates_and_pace, memory)
+    _checked(nodes, False)
+    length = left / maximum(-floor(-(left * row(memory, nodes.pace) / LEAP)), 1.0)
+    for count in range(0, nodes.outside, LANES):
+        put(memory, nodes.spare + count, row(memory, count))
+    for own in flows[:, 2]:
+        put(memory, own + OTHER, row(memory, own + RATE))
+        put(memory, own + LEAPING, indicator(row(memory, own + BARRED) == 0.0))
     while True:
-        for c in range(len(node.counts)):
-            node.predicted[c] = node.counts[c]
-        for flow in range(flows):
-            node.predicted[node.sources[flow]] -= length * node.rates[flow]
-            node.predicted[node.targets[flow]] += length * node.rates[flow]
-        call_back(node.pace_at, node.predicted, node.values, node.later)
-        if length * node.later[flows] <= 2 * LEAP or total * length <= _CHEAP:
+        for at in range(0, flows.size, 3):
+            source, target = item(flows, at), item(flows, at + 1)
+            events = length * row(memory, item(flows, at + 2) + OTHER)
+            put(memory, source, row(memory, source) - events)
+            put(memory, target, row(memory, target) + events)
+        play(nodes.rates_and_pace, memory)
+        for count in range(0, nodes.outside, LANES):
+            put(memory, count, row(memory, nodes.spare + count))
+        too_long = (length * row(memory, nodes.pace) > 2 * LEAP) & (total * length > _CHEAP)
+        if not any_lane(too_long):
             break
-        length /= 2
-    for flow in range(flows):
-        many = length * node.rates[flow] >= _FEW or length * node.later[flow] >= 2 * _FEW
-        node.leaping[flow] = many and node.rates[flows + 1 + flow] == 0
+        length = where(too_long, length * 0.5, length)
+    length = where(total * length > _CHEAP, length, 0.0)
+    for own in flows[:, 2]:
+        many = (length * row(memory, own + OTHER) >= _FEW) | (length * row(memory, own + RATE) >= 2 * _FEW)
+        put(memory, own + LEAPING, where(many & (length > 0.0), row(memory, own + LEAPING), 0.0))
+        put(memory, own + RATE, row(memory, own + OTHER))
     return length
 
 
-@_inlined
-def _leap(node: Node, key: Any, length: float) -> int:
-    outcome, _ = _one_by_one(node, child(key, 0), length / 2, np.inf)
+@inner
+def _leap(nodes: Nodes, bits: np.ndarray, keys: Any, length: Any) -> int:
+    memory, flows, spare = nodes.memory, nodes.flows, nodes.spare
+    outcome, _ = _one_by_one(nodes, child_lanes(keys, 0), length * 0.5, True)
     if outcome != FINE:
         return outcome
-    draw = child(key, 1)
+    draws = child_lanes(keys, 1)
     for half in range(2):
-        for flow in range(len(node.fired)):
-            if node.leaping[flow]:
-                rate = 2 * node.rates[flow] - node.later[flow] if half else node.rates[flow]
-                node.later[flow], draw = node.rates[flow], following(draw)
-                if rate > 0:
-                    events = poisson(draw, min(rate * length / 2, 2 * MOST_INDIVIDUALS))
-                    _fire(node, flow, min(events, node.counts[node.sources[flow]]))
-        call_back(node.rates_at, node.counts, node.values, node.rates)
-        outcome, _ = _checked(node)
+        for at in range(0, flows.size, 3):
+            own = item(flows, at + 2)
+            now, leaping = row(memory, own + RATE), row(memory, own + LEAPING) > 0.0
+            rate = 2.0 * now - row(memory, own + OTHER) if half else now
+            draws = where(leaping, following_lanes(draws), draws)
+            put(memory, own + OTHER, now)
+            put(
+                memory,
+                spare,
+                where(leaping & (rate > 0.0), minimum(rate * length * 0.5, 2 * MOST_INDIVIDUALS), 0.0),
+            )
+            put(memory, spare + LANES, draws)
+            for lane in range(spare, spare + LANES):
+                if memory[lane] > 0:
+                    memory[lane] = poisson(bits[lane + LANES], memory[lane])
+            _fire(nodes, at, minimum(row(memory, spare), row(memory, item(flows, at))))
+        play(nodes.rates, memory)
+        outcome, _ = _checked(nodes, True)
         if outcome != FINE:
             return outcome
-    return _one_by_one(node, child(key, 2), length / 2, np.inf)[0]
+    return _one_by_one(nodes, child_lanes(keys, 2), length * 0.5, True)[0]
 
 
-@_inlined
-def advance(node: Node, key: Any, left: float, small: float) -> int:
-    """Let the time `left` pass. While there are at most `small` individuals, nothing leaps."""
+@inlined
+def advance(nodes: Nodes, bits: np.ndarray, keys: Any, left: Any, small: float) -> int:
+    """Let the time `left` pass. While there are at most `small` individuals, nothing leaps.
+
+    `bits` is the memory, seen as whole numbers.
+    """
+    memory = nodes.memory
     for turn in range(MOST_LEAPS):
-        for flow in range(len(node.fired)):
-            node.leaping[flow] = False
-        call_back(node.pace_at, node.counts, node.values, node.rates)
-        outcome, total = _checked(node)
-        if outcome != FINE or total == 0:
+        play(nodes.rates, memory)
+        outcome, total = _checked(nodes, False)
+        if outcome != FINE or not any_lane(total * left > 0.0):
             return outcome
-        people = 0.0
-        for c in range(len(node.counts) - 1):
-            people += node.counts[c]
-        length = 0.0
-        if total * left > (_MOST_EXACT if people <= small else _CHEAP):
-            length = _plan_leap(node, left, total)
-        if total * length > _CHEAP:
-            outcome = _leap(node, child(key, turn), length)
-            left -= length
-        else:
-            for flow in range(len(node.fired)):
-                node.leaping[flow] = False
-            outcome, left = _one_by_one(node, child(key, turn), left, float(_RUN))
-        for c in range(len(node.counts) - 1):
-            if node.counts[c] > MOST_INDIVIDUALS:
+        people = length = left * 0.0
+        for count in range(0, nodes.outside, LANES):
+            people = people + row(memory, count)
+        many = (total * left > _MOST_EXACT) | ((total * left > _CHEAP) & (people > small))
+        own = child_lanes(keys, turn)
+        if any_lane(many):
+            length = _plan_leap(nodes, where(many, left, 0.0), total)
+        if any_lane(length > 0.0):
+            outcome = _leap(nodes, bits, own, length)
+        if outcome == FINE:
+            outcome, rest = _one_by_one(nodes, own, where(length > 0.0, 0.0, left), False)
+            left = where(length > 0.0, maximum(left - length, 0.0), rest)
+        for count in range(0, nodes.outside, LANES):
+            if any_lane(row(memory, count) > MOST_INDIVIDUALS):
+                put(memory, nodes.fault, indicator(row(memory, count) > MOST_INDIVIDUALS))
                 return TOO_MANY
-        if outcome != FINE or left <= 0:
+        if outcome != FINE or not any_lane(left > 0.0):
             return outcome
+    put(memory, nodes.fault, left)
     return TOO_FAST

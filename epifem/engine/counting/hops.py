@@ -1,18 +1,22 @@
 """The stage in which individuals hop between nodes, each on its own."""
 
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from epifem.engine.block import Block
 from epifem.engine.compiler.jit import jit
+from epifem.engine.compiler.lanes import item
+from epifem.engine.compiler.simd import aligned_zeros, any_lane
+from epifem.engine.counting.binomials import MOST, binomials
 from epifem.engine.counting.conductances import TOLERATED
-from epifem.engine.counting.draws import binomial, following
+from epifem.engine.counting.draws import binomial
 from epifem.engine.counting.keys import Keys
-from epifem.engine.counting.walks import Table, Walk
+from epifem.engine.counting.multinomial import BLOCK, Table, block_at, scatter, scatter_multitude
+from epifem.engine.counting.walks import Walk
 from epifem.engine.movement.cache import OperatorCache
 from epifem.engine.movement.diffusivity import Diffusivity, LaneGroups
-from epifem.engine.noise.streams import child, children, uniform
+from epifem.engine.noise.streams import child
 from epifem.engine.stages import Stage, Step
 from epifem.engine.system import System
 from epifem.engine.workspace import Layout, Workspace
@@ -20,7 +24,15 @@ from epifem.errors import warn
 from epifem.expressions import evaluate
 
 _CACHE_BYTES = 1 << 29
-_SINGLY = 2.0  # where fewer are expected, placing them one by one is quicker than a binomial number
+_TILE = 128  # nodes
+
+
+class Journey(NamedTuple):
+    """The moves of one step, with the engine's position and the weight of each node of their walk."""
+
+    positions: np.ndarray
+    weights: np.ndarray
+    moves: list[tuple[Table, Table, float]]
 
 
 class Hop(Stage):
@@ -41,10 +53,10 @@ class Hop(Stage):
             swept = any(entry.names & system.inputs.swept.keys() for entry in entries)
             self.units[name] = usual * layout.grid.dt if 0 < usual < np.inf and not swept else 1.0
 
-    def journey(self, name: str, diffusivity: np.ndarray, length: float) -> list[tuple]:
+    def journey(self, name: str, diffusivity: np.ndarray, length: float) -> Journey:
         """The moves of one step. Diffusivities that differ only by a factor share one walk."""
         if not (scale := float(np.abs(diffusivity).max())):
-            return []
+            return Journey(self.positions, self.system.weights, [])
         fractions, exponents = np.frexp(diffusivity / scale)
         shape = np.ldexp(np.rint(fractions * 2**24), exponents - 24)  # without the rounding of the factor
         weights, unit = self.system.in_domain_order(self.system.weights), self.units[name]
@@ -57,79 +69,84 @@ class Hop(Stage):
                     f"diffusivity's by about {walk.error:.0%}, because of its obtuse cells. Use better "
                     "shaped cells, stretched along the fast direction if the diffusivity has one."
                 )
-        return moves
+        positions = self.positions[walk.order]
+        return Journey(positions, self.system.weights[positions], moves)
 
     def start(self, space: Workspace) -> Step:
-        hoppers = [
-            (
-                space.row(each.name),
-                Keys(space, f"hops of {each.name}"),
-                LaneGroups(each, space.count, self.journey),
-            )
-            for each in self.diffusivities
-        ]
+        keys = [Keys(space, f"hops of {each.name}") for each in self.diffusivities]
+        groups = [LaneGroups(each, space.count, self.journey) for each in self.diffusivities]
+        firsts = [space.layout.rows[each.name] * space.work[0].size for each in self.diffusivities]
+        arrived = np.zeros(len(keys) * space.count * space.nodes, np.int64)
+        work, spare = space.work.reshape(-1), aligned_zeros((BLOCK,), np.float32)
 
         def step(block: Block, k: int) -> None:
-            for row, keys, groups in hoppers:
-                now = keys.now()
-                for moves, lanes in groups.at(block, k):
-                    for turn, move in enumerate(moves):
-                        own = children(now[lanes], np.full(len(lanes), turn))
-                        _hop(row, space.weights, self.positions, lanes, own, *move)
+            # Compartments that make the same moves go together, so that the tables are read once.
+            together: dict[tuple, tuple[Journey, list[np.ndarray], list[np.ndarray]]] = {}
+            for first, own, group in zip(firsts, keys, groups, strict=True):
+                now = own.now()
+                for journey, lanes in group.at(block, k):
+                    same = tuple((id(short), share) for short, _, share in journey.moves)
+                    _, offsets, streams = together.setdefault(same, (journey, [], []))
+                    offsets.append(first + lanes)
+                    streams.append(now[lanes])
+            for journey, offsets, streams in together.values():
+                walkers = np.concatenate(offsets), np.concatenate(streams)
+                for turn, move in enumerate(journey.moves):
+                    _hop(work, space.lanes, *journey[:2], *walkers, turn, *move, arrived, spare)
 
         return step
 
 
 @jit(_nrt=False)
-def _scatter(table: Table, node: int, count: float, key: Any, arrived: np.ndarray) -> None:
-    """A multinomial draw: binomial numbers for the likely places, then the rest one by one."""
-    starts, places, beyond = table
-    entry, last = starts[node], starts[node + 1] - 1
-    while entry < last:
-        chance = 1 - beyond[entry + 1] / beyond[entry]
-        if count * chance < _SINGLY:
-            break
-        key = following(key)
-        going = binomial(key, count, chance)
-        arrived[places[entry]] += going
-        count, entry = count - going, entry + 1
-    if entry == last:
-        arrived[places[last]] += count
-        return
-    for _ in range(int(count)):
-        key = following(key)
-        level, chosen = uniform(key) * beyond[entry], entry
-        while chosen < last and beyond[chosen + 1] > level:
-            chosen += 1
-        arrived[places[chosen]] += 1
-
-
-@jit
 def _hop(
-    row: np.ndarray,
-    weights: np.ndarray,
+    work: np.ndarray,
+    lanes: int,
     positions: np.ndarray,
-    lanes: np.ndarray,
+    weights: np.ndarray,
+    offsets: np.ndarray,
     keys: np.ndarray,
+    turn: int,
     short: Table,
     long: Table,
     share: float,
+    arrived: np.ndarray,
+    spare: np.ndarray,
 ) -> None:
-    """Move individuals between nodes by one move of a walk.
+    """Make one move of a walk, for the compartments and paths that begin at `offsets` in `work`.
 
     Each individual follows the `long` table with the chance `share`, and otherwise the `short` one.
+    `arrived` is zero before and after.
     """
-    arrived = np.zeros((len(lanes), len(positions)))
-    for node in range(len(positions)):
-        at = positions[node]
-        for k in range(len(lanes)):
-            if row[at, lanes[k]]:
-                count, key = np.rint(row[at, lanes[k]] * weights[at]), child(keys[k], node)
-                far = binomial(child(key, 0), count, share) if share else 0.0
-                if far:
-                    _scatter(long, node, far, child(key, 1), arrived[k])
-                _scatter(short, node, count - far, key, arrived[k])
-    for node in range(len(positions)):
-        at = positions[node]
-        for k in range(len(lanes)):
-            row[at, lanes[k]] = arrived[k, node] / weights[at]
+    nodes = len(positions)
+    for first in range(0, nodes, BLOCK):
+        block, size = first // BLOCK, min(BLOCK, nodes - first)
+        for walker in range(len(offsets)):
+            offset, out, key = offsets[walker], walker * nodes, child(child(keys[walker], turn), block)
+            spare[:] = 0
+            for lane in range(size):
+                count = item(work, offset + item(positions, first + lane) * lanes) * item(
+                    weights, first + lane
+                )
+                if count > MOST:
+                    count, own = np.rint(count), child(key, 2 + lane)
+                    far = binomial(own, count, share) if share else 0.0
+                    scatter_multitude(long, first + lane, far, child(own, 0), arrived, out)
+                    scatter_multitude(short, first + lane, count - far, child(own, 1), arrived, out)
+                else:
+                    spare[np.uint64(lane)] = np.rint(count)
+            counts = going = block_at(spare, 0)
+            if not any_lane(counts > 0.0):
+                continue
+            if share:
+                going = binomials(counts, counts * 0.0 + (1 - share), counts * 0.0 + share, key)
+            for second in range(2 if share else 1):
+                scatter(long if second else short, block, going, child(key, second), arrived, out)
+                going = counts - going
+    for first in range(0, nodes, _TILE):
+        for walker in range(len(offsets)):
+            for node in range(first, min(first + _TILE, nodes)):
+                at = np.uint64(walker * nodes + node)
+                work[np.uint64(offsets[walker] + item(positions, node) * lanes)] = arrived[at] / item(
+                    weights, node
+                )
+                arrived[at] = 0

@@ -1,22 +1,29 @@
 """The stage in which the flows fire, at every node of every path."""
 
+from typing import Any
+
 import numpy as np
 
 from epifem.engine.block import Block
 from epifem.engine.compiler.jit import jit
+from epifem.engine.compiler.lanes import item, put
+from epifem.engine.compiler.simd import any_lane
+from epifem.engine.compiler.simd_math import maximum, minimum
+from epifem.engine.compiler.simd_random import child_lanes, inlined, nearest
 from epifem.engine.counting.events import (
     FINE,
     MOST_INDIVIDUALS,
     MOST_LEAPS,
     TOO_FAST,
     TOO_MANY,
-    Node,
+    Nodes,
     advance,
 )
 from epifem.engine.counting.keys import Keys
-from epifem.engine.counting.rates import Rates
+from epifem.engine.counting.rates import FIRED, RATE, Rates
 from epifem.engine.counting.slices import Slicer
-from epifem.engine.noise.streams import child, uniforms
+from epifem.engine.counting.tape import LANES, row
+from epifem.engine.noise.streams import uniforms
 from epifem.engine.stages import Stage, Step, describe_fault
 from epifem.engine.system import System, amount_row
 from epifem.engine.workspace import Layout, Workspace
@@ -39,11 +46,10 @@ class Reactions(Stage):
         self.widest = (self.begin or 0.0, self.end or 1.0)
         self.slicer = Slicer(rates.timed, system.inputs, layout, *self.widest)
         at_start = (system.inputs.at_start(expr, system.nodes) for expr in rates.nodal)
-        self.nodal = np.column_stack([system.weights, *at_start])
-        self.layers = {k: expr for k, expr in enumerate(rates.nodal, 1) if expr.op == "layer"}
+        self.nodal = np.stack([system.order, system.weights, *at_start])
+        self.layers = {k: expr for k, expr in enumerate(rates.nodal, 2) if expr.op == "layer"}
         self.read = np.array([layout.rows[each.value] for each in rates.rows], np.int64)
         self.amounts = np.array([layout.rows[amount_row(flow.name)] for flow in system.flows])
-        self.order = system.order.astype(np.int64)
         self.small = _SMALL if system.nodes == 1 else -1.0
 
     def start(self, space: Workspace) -> Step:
@@ -60,20 +66,12 @@ class _Reacting:
         self.keys = Keys(space, f"flows from {stage.begin}")
         self.moments = Keys(space, "moment of the jumps") if MOMENT in (stage.begin, stage.end) else None
         self.spans = np.repeat([[0.0], [1.0]], space.count, axis=1)  # each path's part of the widest span
-        places, flows = [*stage.system.compartments, None], stage.system.flows
-        self.node = Node(
-            *stage.rates.addresses,
-            sources=np.array([places.index(flow.source) for flow in flows], np.uint64),
-            targets=np.array([places.index(flow.target) for flow in flows], np.uint64),
-            values=np.zeros(stage.rates.values),
-            counts=np.full(len(places), np.inf),
-            predicted=np.zeros(len(places)),
-            rates=np.zeros(2 * len(flows) + 1),
-            later=np.zeros(2 * len(flows) + 1),
-            fired=np.zeros(len(flows)),
-            leaping=np.zeros(len(flows), bool),
+        rates = stage.rates
+        self.nodes = Nodes(
+            rates.memory(), rates.flows, *rates.tapes, rates.outside, rates.pace, rates.spare, rates.fault
         )
-        self.fields = tuple(self.node)  # numba is slow to recognise a named tuple
+        self.fields = tuple(self.nodes)  # numba is slow to recognise a named tuple
+        self.bits, self.where = self.nodes.memory.view(np.uint64), np.zeros(3 * LANES, np.int64)
 
     def step(self, block: Block, k: int) -> None:
         stage = self.stage
@@ -82,14 +80,16 @@ class _Reacting:
             self.bounds, self.timed = stage.slicer.table(block)
         for column, expr in stage.layers.items():
             middle = block.edges[k] + block.lengths[k] / 2
-            self.nodal[:, column] = evaluate(expr, stage.system.inputs.at(middle))[:, 0]
+            self.nodal[column] = evaluate(expr, stage.system.inputs.at(middle))[:, 0]
         if self.moments:
             self.spans[int(stage.end is MOMENT)] = uniforms(self.moments.now(), 0)
-        outcome, node, lane = _fire_everywhere(
+        outcome, first = _fire_everywhere(
             self.fields,
+            self.bits,
+            stage.rates.values,
+            self.where,
             self.space.work,
-            self.keys.now(),
-            stage.order,
+            self.keys.now().view(np.float64),
             self.nodal,
             self.per_path[k],
             stage.read,
@@ -100,9 +100,12 @@ class _Reacting:
             stage.small,
         )
         if outcome != FINE:
-            raise self.refusal(outcome, self.space.locate(block.edges[k], node, lane))
+            at = int(self.nodes.memory[self.nodes.fault :][:LANES].argmax())
+            node, lane = divmod(first + at, self.space.count)
+            where = self.space.locate(block.edges[k], min(node, self.space.nodes - 1), lane)
+            raise self.refusal(outcome, self.nodes.memory[at:], where)
 
-    def refusal(self, outcome: int, where: str) -> EpifemError:
+    def refusal(self, outcome: int, memory: np.ndarray, where: str) -> EpifemError:
         if outcome == TOO_MANY:
             return EpifemError(
                 f"There are over {MOST_INDIVIDUALS:.0e} individuals {where}, more than Demographic noise can "
@@ -113,7 +116,9 @@ class _Reacting:
                 f"The flows are so fast {where} that Demographic noise needs over {MOST_LEAPS:,} leaps for "
                 "one step. Check the rates and their unit of time, or lower dt."
             )
-        problem = describe_fault(self.node.rates[outcome] / self.node.values[0])
+        problem = describe_fault(
+            memory[self.nodes.flows[outcome, 2] + RATE] / memory[self.stage.rates.values]
+        )
         return EpifemError(
             f"The rate of the flow {self.stage.system.flows[outcome].name!r} is {problem} {where}. "
             "A rate must be finite, and zero or more, for any whole number of individuals: check its formula "
@@ -121,12 +126,38 @@ class _Reacting:
         )
 
 
+_NODE, _PATH, _ELEMENT = range(0, 3 * LANES, LANES)  # the parts of `where`: what each lane stands for
+
+
+@inlined
+def _gathered(
+    memory: np.ndarray, to: int, source: np.ndarray, first: int, where: np.ndarray, part: int
+) -> Any:
+    """Fill a row of the memory from a row of `source`, and return it."""
+    for lane in range(LANES):
+        memory[np.uint64(to + lane)] = item(source, first + item(where, part + lane))
+    return row(memory, to)
+
+
+@inlined
+def _spread(
+    nodes: Nodes, densities: Any, work: np.ndarray, target: int, where: np.ndarray, size: int
+) -> None:
+    put(nodes.memory, nodes.spare, densities)
+    for lane in range(size):
+        work[
+            np.uint64(target), np.uint64(item(where, _NODE + lane)), np.uint64(item(where, _PATH + lane))
+        ] = item(nodes.memory, nodes.spare + lane)
+
+
 @jit(_nrt=False)
 def _fire_everywhere(
     fields: tuple,
+    bits: np.ndarray,
+    values: int,
+    where: np.ndarray,
     work: np.ndarray,
     keys: np.ndarray,
-    order: np.ndarray,
     nodal: np.ndarray,
     per_path: np.ndarray,
     read: np.ndarray,
@@ -135,37 +166,58 @@ def _fire_everywhere(
     length: float,
     spans: np.ndarray,
     small: float,
-) -> tuple[int, int, int]:
-    node = Node(*fields)
-    values, counts, fired = node.values, node.counts, node.fired
-    first_row = nodal.shape[1] + len(per_path)
-    for at in range(len(order)):
-        weight = nodal[at, 0]
-        for k in range(nodal.shape[1]):
-            values[k] = nodal[at, k]
-        for lane in range(len(keys)):
+) -> tuple[int, int]:
+    """The lanes run through every path at every node. Returns the outcome, and how many came before its lanes.
+
+    `nodal` is (rows, nodes), and starts with the domain's number of each node.
+    """
+    nodes = Nodes(*fields)
+    memory, spare, count, paths, parts = nodes.memory, nodes.spare, nodal.shape[1], len(keys), len(timed)
+    by_path = values + (len(nodal) - 1) * LANES
+    by_row = by_path + len(per_path) * LANES
+    by_time, stride = by_row + len(read) * LANES, work.shape[1] * work.shape[2]
+    node = path = 0
+    streams = begin = end = row(memory, 0)
+    for first in range(0, count * paths, LANES):
+        for lane in range(LANES):  # those past the end repeat the last node
+            where[_NODE + lane], where[_PATH + lane] = node, path
+            where[_ELEMENT + lane] = node * work.shape[2] + path
+            node, path = (node, path + 1) if path + 1 < paths else (min(node + 1, count - 1), 0)
+        if first == 0 or LANES % paths:
+            streams = _gathered(memory, spare, keys, 0, where, _PATH)
+            begin = _gathered(memory, spare, spans, 0, where, _PATH) * parts
+            end = _gathered(memory, spare, spans, paths, where, _PATH) * parts
             for k in range(len(per_path)):
-                values[nodal.shape[1] + k] = per_path[k, lane]
-            for k in range(len(read)):
-                values[first_row + k] = work[read[k], at, lane]
-            for c in range(len(counts) - 1):
-                counts[c] = np.rint(work[c, at, lane] * weight)
-            key = child(keys[lane], order[at])
-            for part in range(len(timed)):
-                for k in range(timed.shape[1]):
-                    values[first_row + len(read) + k] = timed[part, k]
-                share = min(spans[1, lane] * len(timed), part + 1) - max(spans[0, lane] * len(timed), part)
-                if share <= 0:
-                    continue
-                outcome = advance(node, child(key, part), share * length / len(timed), small)
-                if outcome != FINE:
-                    return outcome, at, lane
-            changed = False
-            for flow in range(len(fired)):
-                if fired[flow]:
-                    before = np.rint(work[amounts[flow], at, lane] * weight)
-                    work[amounts[flow], at, lane] = (before + fired[flow]) / weight
-                    fired[flow], changed = 0.0, True
-            for c in range(len(counts) - 1 if changed else 0):
-                work[c, at, lane] = counts[c] / weight
-    return FINE, 0, 0
+                _gathered(memory, by_path + k * LANES, per_path, k * per_path.shape[1], where, _PATH)
+        for k in range(1, len(nodal)):
+            _gathered(memory, values + (k - 1) * LANES, nodal, k * count, where, _NODE)
+        for k in range(len(read)):
+            _gathered(memory, by_row + k * LANES, work, read[k] * stride, where, _ELEMENT)
+        weights = row(memory, values)
+        for k in range(nodes.outside // LANES):
+            put(
+                memory,
+                k * LANES,
+                nearest(_gathered(memory, spare, work, k * stride, where, _ELEMENT) * weights),
+            )
+        own, zero = child_lanes(streams, _gathered(memory, spare, nodal, 0, where, _NODE)), weights * 0.0
+        for part in range(parts):
+            for k in range(timed.shape[1]):
+                memory[by_time + k * LANES : by_time + (k + 1) * LANES] = timed[part, k]
+            share = maximum(minimum(end, part + 1) - maximum(begin, part), 0.0)
+            outcome = advance(nodes, bits, child_lanes(own, part), share * length / parts, small)
+            if outcome != FINE:
+                return outcome, first
+        changed, size = False, min(LANES, count * paths - first)
+        for flow in range(len(amounts)):
+            at = nodes.flows[flow, 2] + FIRED
+            if any_lane(row(memory, at) > 0.0):
+                before = nearest(
+                    _gathered(memory, spare, work, amounts[flow] * stride, where, _ELEMENT) * weights
+                )
+                _spread(nodes, (before + row(memory, at)) / weights, work, amounts[flow], where, size)
+                put(memory, at, zero)
+                changed = True
+        for k in range(nodes.outside // LANES if changed else 0):
+            _spread(nodes, row(memory, k * LANES) / weights, work, k, where, size)
+    return FINE, 0

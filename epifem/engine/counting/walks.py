@@ -1,6 +1,6 @@
 """Where an individual will be after a time: the exponential of the hopping rates, as sparse tables.
 
-The exponential is built by squaring, so the stored powers of the transition matrix are for times that double.
+The stored powers of the transition matrix are for times that double. The longest come by squaring.
 Any other time is a mixture of the two powers around it, which has the right mean square displacement.
 """
 
@@ -8,16 +8,16 @@ import math
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from epifem.engine.counting.conductances import positive_conductances
+from epifem.engine.counting.multinomial import Table, make_table
+from epifem.engine.counting.uniformization import NEGLIGIBLE, chances_elsewhere
 from epifem.engine.system import Diffusion
 from epifem.errors import EpifemError
 
-# By node: where its entries start; their places, likeliest first; the chance of each entry or a later one.
-Table = tuple[np.ndarray, np.ndarray, np.ndarray]
-
-_FIRST_CHANCE = 2.0**-9  # of a hop, in the lowest power, which allows only one
-_NEGLIGIBLE = 1e-6  # of the chance of leaving a node
+_FIRST_CHANCE = 2.0**-9  # of a hop, in the lowest power
+_USUAL_HOPS, _MOST_HOPS = 16, 512  # in a power that is worked out directly: from most nodes, and from any
 _MOST_PRODUCTS = 4e8  # in one squaring; beyond that a step is made of several moves
 _MOST_MOVES = 100_000
 
@@ -31,16 +31,23 @@ class Walk:
             diffusion.assemble(shape), diffusion.points, self.masses
         )
         self.rates = sparse.csr_matrix(sparse.diags(unit / self.masses) @ conductances)
-        self.unit, fastest = unit, float(self.rates.sum(axis=1).max())
-        self.lowest = math.floor(math.log2(_FIRST_CHANCE / fastest)) if 0 < fastest < math.inf else 0
-        self.powers = [self.rates * 2.0**self.lowest]  # the chances of being elsewhere
+        self.rates.eliminate_zeros()
+        # The walk's own numbering keeps neighbours together, and is the same for any ensemble.
+        self.order = order = reverse_cuthill_mckee(self.rates, symmetric_mode=True)
+        self.rates, self.masses = self.rates[order][:, order], self.masses[order]
+        speeds = np.asarray(self.rates.sum(axis=1)).ravel()
+        self.unit, self.lowest, self.direct = unit, 0, 0
+        if 0 < (fastest := speeds.max()) < math.inf:
+            self.lowest = math.floor(math.log2(_FIRST_CHANCE / fastest))
+            longest = 1 / max(np.quantile(speeds, 0.9) / _USUAL_HOPS, fastest / _MOST_HOPS)
+            self.direct = math.floor(math.log2(longest)) - self.lowest
+        self.powers: dict[int, sparse.csr_matrix] = {}  # the chances of being elsewhere
         self.tables: dict[int, Table] = {}
 
     @property
     def bytes(self) -> int:
-        return 12 * (
-            sum(each.nnz for each in self.powers) + sum(len(each[1]) for each in self.tables.values())
-        )
+        tables = sum(array.nbytes for each in self.tables.values() for array in each)
+        return tables + 12 * sum(each.nnz for each in self.powers.values())
 
     def moves(self, time: float, name: str) -> list[tuple[Table, Table, float]]:
         """Pairs of tables, each with the chance of following the second, that take `time` on average."""
@@ -49,9 +56,10 @@ class Walk:
         ticks, repeats = time / self.unit * 2.0**-self.lowest, 1
         if not ticks < 2.0**200:
             raise self._too_fast(name)
-        while 2 ** (len(self.powers) - 1) < ticks and self._square():
-            pass
-        top = 2 ** (len(self.powers) - 1)
+        highest = self.direct
+        while 2**highest < ticks and (highest + 1 in self.powers or self._square(highest)):
+            highest += 1
+        top = 2**highest
         if ticks > top:
             repeats, ticks = divmod(ticks, top)
             if repeats > _MOST_MOVES:
@@ -71,8 +79,17 @@ class Walk:
         share = ticks / 2**power - 1 if ticks >= 1 else ticks
         return self._table(power), self._table(power + 1 if share else power), share
 
-    def _square(self) -> bool:
-        away = self.powers[-1]
+    def _power(self, power: int) -> sparse.csr_matrix:
+        """In power -1 everybody stays."""
+        if power < 0:
+            return 0 * self.rates
+        if power not in self.powers:
+            self.powers[power] = chances_elsewhere(self.rates * 2.0 ** (self.lowest + power), self.masses)
+        return self.powers[power]
+
+    def _square(self, power: int) -> bool:
+        """Work out the next power, unless that is too much work."""
+        away = self._power(power)
         if np.sum(np.diff(away.indptr).astype(float) ** 2) > _MOST_PRODUCTS:
             return False
         chances = _with_staying(away)
@@ -81,24 +98,16 @@ class Walk:
         twice.data[rows == twice.indices] = 0
         # What is dropped stays where it was. Dropping both ways or neither keeps the steady state, and
         # mesh edges are always kept, so that a near barrier still leaks.
-        least = _NEGLIGIBLE * self.masses * np.asarray(twice.sum(axis=1)).ravel()
+        least = NEGLIGIBLE * self.masses * np.asarray(twice.sum(axis=1)).ravel()
         leaks = twice.multiply(self.rates.astype(bool))
         twice.data[twice.data * self.masses[rows] < np.minimum(least[rows], least[twice.indices])] = 0
         twice.eliminate_zeros()
-        self.powers.append(twice.maximum(leaks))
+        self.powers[power + 1] = twice.maximum(leaks)
         return True
 
     def _table(self, power: int) -> Table:
-        """The chances of going from node to node in one power's time. In power -1 everybody stays."""
         if power not in self.tables:
-            chances = _with_staying(self.powers[power] if power >= 0 else 0 * self.rates)
-            starts, sizes = chances.indptr.astype(np.int64), np.diff(chances.indptr)
-            order = np.lexsort((-chances.data, np.repeat(np.arange(len(sizes)), sizes)))
-            beyond = chances.data[order]
-            for place in range(sizes.max() - 2, -1, -1):  # from the smallest up, so that none is lost
-                entries = starts[:-1][sizes > place + 1] + place
-                beyond[entries] += beyond[entries + 1]
-            self.tables[power] = (starts, chances.indices[order].astype(np.uint32), beyond)
+            self.tables[power] = make_table(self._power(power))
         return self.tables[power]
 
 

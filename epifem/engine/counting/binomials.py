@@ -1,0 +1,63 @@
+"""Binomial numbers in vectors of float32, each a rising function of one uniform number."""
+
+from typing import Any
+
+from epifem.engine.compiler.simd import any_lane, fma
+from epifem.engine.compiler.simd_math import absolute, exp, floor, maximum, minimum, sqrt
+from epifem.engine.compiler.simd_random import inlined, logarithm, signed_uniforms, where
+
+MOST = 2.0**20  # trials: float32 holds their shares to a small part of one
+_CROWD = 3.0  # the variance from which the expansion serves
+
+
+@inlined
+def binomials(n: Any, p: Any, q: Any, key: Any) -> Any:
+    """The successes in `n` trials. `q` is 1 - `p`, given apart so that it may be tiny."""
+    signed, rare = signed_uniforms(key, n), minimum(p, q)
+    variance, drawn = n * p * q, n * 0.0
+    if any_lane((variance < _CROWD) & (variance > 0.0)):
+        level = 0.5 * absolute(signed)
+        drawn = _by_inversion(where(variance < _CROWD, n, 0.0), rare, where(signed > 0.0, level, 1.0 - level))
+    if any_lane(variance >= _CROWD):
+        drawn = where(variance >= _CROWD, _by_expansion(n, rare, _normals(signed)), drawn)
+    return where(p > q, n - drawn, drawn)
+
+
+@inlined
+def _by_inversion(n: Any, p: Any, level: Any) -> Any:
+    """Exact: the number of upper tails that `level` lies within. `p` is at most a half."""
+    s = p / (2.0 - p)
+    square, odds = s * s, p / (1.0 - p)
+    series = fma(fma(fma(fma(square, 2 / 11, 2 / 9), square, 2 / 7), square, 2 / 5), square, 2 / 3)
+    exponent = n * (s * fma(series, square, 2.0))  # -n log(1 - p)
+    term = exp(-exponent)
+    tail = where(exponent < 0.02, exponent * fma(fma(exponent, 1 / 6, -0.5), exponent, 1.0), 1.0 - term)
+    drawn, factor = n * 0.0, n * odds
+    for first in range(1, 25, 3):
+        if not any_lane(level < tail):
+            break
+        for k in range(first, first + 3):
+            drawn = where(level < tail, drawn + 1.0, drawn)
+            term = term * (factor * (1 / k))
+            tail, factor = where(term > 1e-9 * level, tail - term, 0.0), factor - odds
+    return minimum(drawn, n)
+
+
+@inlined
+def _normals(signed: Any) -> Any:
+    """The normal number with the two-sided tail |`signed`|: right to 5e-5, or 1e-3 far out."""
+    tail = absolute(signed)
+    square = maximum(-logarithm(tail * (2.0 - tail)), 0.0)
+    even = fma(fma(fma(square, -7.74e-5, -0.00593302), square, 0.00560506), square, 1.25281903)
+    size = fma(sqrt(square), even, square * fma(fma(square, 0.00114563, 0.01036186), square, 0.00366648))
+    return where(signed < 0.0, -size, size)
+
+
+@inlined
+def _by_expansion(n: Any, p: Any, z: Any) -> Any:
+    """The Cornish-Fisher expansion of the quantile, to second order and corrected for whole numbers."""
+    both, square = p * (1.0 - p), z * z
+    deviation = sqrt(n * both)
+    skew = fma(fma(p, -1 / 3, 1 / 6), square - 1.0, 0.5)
+    last = z * fma(fma(both, -2 / 72, -1 / 72), square, fma(both, 14 / 72, -2 / 72)) / deviation
+    return minimum(maximum(floor(fma(n, p, fma(deviation, z, skew + last))), 0.0), n)

@@ -1,0 +1,106 @@
+"""The exponential of a walk's rates, row by row: a Poisson number of ticks, each of which may be a hop.
+
+Each row's clock ticks only as fast as the nodes that its walker is likely to visit, so a few tiny cells
+cost nothing elsewhere.
+"""
+
+import math
+
+import numpy as np
+from scipy import sparse
+
+from epifem.engine.compiler.jit import jit
+from epifem.engine.compiler.lanes import item
+
+NEGLIGIBLE = 1e-6  # of the chance of leaving a node: a place that is not kept, unless it is a neighbour
+_UNFOLLOWED = 3e-8  # likewise: a walker who is followed no further
+_UNLIKELY = 3e-5  # likewise: one who may wait longer than is right, at a node faster than the clock
+
+
+def chances_elsewhere(rates: sparse.csr_matrix, masses: np.ndarray) -> sparse.csr_matrix:
+    """Where a walker is after one unit of time, without the diagonal. No node's rate may pass about 700.
+
+    Each pair of nodes exchanges what the lighter one's row says, so the steady state is kept exactly.
+    """
+    ranks = np.argsort(np.argsort(masses, kind="stable"))
+    speeds = np.asarray(rates.sum(axis=1)).ravel()
+    rows = _rows(rates.indptr.astype(np.int64), rates.indices.astype(np.uint32), rates.data, speeds, ranks)
+    upward = sparse.csr_matrix(rows, shape=rates.shape)
+    downward = upward.T.tocsr()
+    downward.data = downward.data * masses[downward.indices] / np.repeat(masses, np.diff(downward.indptr))
+    return upward + downward
+
+
+@jit
+def _rows(
+    bounds: np.ndarray, columns: np.ndarray, rates: np.ndarray, speeds: np.ndarray, ranks: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    nodes, fastest = len(speeds), speeds.max()
+    starts, places, chances = np.zeros(nodes + 1, np.int32), np.empty(0, np.int32), np.empty(0)
+    visited, work = np.empty(nodes + 1, np.uint32), np.zeros((3, nodes))
+    end = 0
+    for node in range(nodes):
+        clock, count = min(1.1 * speeds[node], fastest), 0
+        while clock > 0:
+            for k in range(count):
+                work[0, visited[k]] = work[1, visited[k]] = work[2, visited[k]] = 0.0
+            count, faster = _walk(bounds, columns, rates, speeds, node, clock, visited, work)
+            clock = min(1.3 * faster, fastest)
+        if end + count > len(places):
+            more = end + count + 48 * nodes
+            places, chances = np.append(places, np.empty(more, np.int32)), np.append(chances, np.empty(more))
+        least, neighbours = -NEGLIGIBLE * math.expm1(-speeds[node]), bounds[node + 1] - bounds[node]
+        for k in range(count):
+            place = visited[k]
+            if ranks[place] > ranks[node] and (work[2, place] >= least or k <= neighbours):
+                places[end], chances[end] = place, work[2, place]
+                end += 1
+            work[0, place] = work[1, place] = work[2, place] = 0.0
+        starts[node + 1] = end
+    return chances[:end], places[:end], starts
+
+
+@jit(_nrt=False)
+def _walk(
+    bounds: np.ndarray,
+    columns: np.ndarray,
+    rates: np.ndarray,
+    speeds: np.ndarray,
+    node: int,
+    clock: float,
+    visited: np.ndarray,
+    work: np.ndarray,
+) -> tuple[int, float]:
+    """The number of places visited; and 0, or else the rate of a node for which the clock is too slow.
+
+    The rows of `work` are the chances now, their change in this tick, and the sum over the ticks. That sum
+    is never quite zero at a place that has been visited.
+    """
+    now, change, summed = work[0], work[1], work[2]
+    leaving, weight = -math.expm1(-speeds[node]), math.exp(-clock)
+    visited[0], now[node], summed[node], count = node, 1.0, 1e-300, 1
+    for tick in range(1, 10_000):
+        weight *= clock / tick
+        further = min(1.0, weight / (1 - clock / (tick + 1))) if tick + 1 > clock else 1.0
+        if further < _UNFOLLOWED * leaving:
+            break
+        followed, likely = _UNFOLLOWED * leaving / further, _UNLIKELY * leaving / further
+        for k in range(count):
+            here = visited[k]
+            if now[here] > followed:
+                if speeds[here] > clock and now[here] > likely:
+                    return count, speeds[here]
+                share = now[here] / max(clock, speeds[here])
+                change[here] -= share * speeds[here]
+                for entry in range(item(bounds, here), item(bounds, here + 1)):
+                    there = np.uint64(item(columns, entry))
+                    change[there] += share * item(rates, entry)
+                    if summed[there] == 0:
+                        visited[count], summed[there] = there, 1e-300
+                        count += 1
+        for k in range(count):
+            here = visited[k]
+            now[here] += change[here]
+            change[here] = 0.0
+            summed[here] += weight * now[here]
+    return count, 0.0
