@@ -70,6 +70,7 @@ class Run:
         self.recorded = recorded_names(problem)
         self.events_per_path = settings.t_end * sum(source.events_per_time for source in system.noise)
         self.listed_paths = min(settings.paths, int(MOST_EVENTS / max(self.events_per_path, 1e-9)))
+        self.tallies: dict[str, float] = {}  # each tally row's mean integral, once the run has ended
         self.notes: list[str] = []  # on its limits, to be kept with the result
 
     def note_limits(self) -> None:

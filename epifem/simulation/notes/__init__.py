@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING
 
 from epifem.errors import warn
 from epifem.simulation.notes.barriers import thin_barrier
+from epifem.simulation.notes.compensation import clipped_compensation
 from epifem.simulation.notes.empty_land import stranded
 from epifem.simulation.notes.fronts import unresolved_front
 from epifem.simulation.notes.small_numbers import few_to_a_node, regrowth
@@ -30,7 +31,12 @@ BEFORE: tuple[Callable[[Run], Iterable[str]], ...] = (
     long_step,
     missed_switches,
 )
-AFTER: tuple[Callable[[Run, Result], Iterable[str]], ...] = (unresolved_front, regrowth, unsettled_step)
+AFTER: tuple[Callable[[Run, Result], Iterable[str]], ...] = (
+    clipped_compensation,
+    unresolved_front,
+    regrowth,
+    unsettled_step,
+)
 _ON_FIELDS = (unresolved_front, regrowth)  # these read every compartment's values on the nodes
 
 

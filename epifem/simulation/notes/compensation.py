@@ -19,7 +19,7 @@ def clipped_compensation(run: Run, result: Result) -> Iterator[str]:
     for flow in run.system.flows:
         if not (excess := run.tallies.get(clipped_row(flow.name), 0.0)):
             continue
-        amount = float(result.totals[flow.name].sum("time").mean())
+        amount = float(result.totals[flow.name].sum()) / run.settings.paths
         if abs(excess) <= _NOTABLE * abs(amount):
             continue
         cause = (

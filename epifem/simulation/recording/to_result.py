@@ -77,6 +77,8 @@ def to_result(run: Run, recorder: FullRecorder) -> Result:
     )
     if run.populations and not recorder.tracked:
         warn(FROM_FRAMES)
+    tallies = recorder.outcomes[3:] @ run.system.weights / run.settings.paths
+    run.tallies = dict(zip(run.engine.layout.tallies, tallies, strict=True))
     note_after(run, result)
     return result
 
@@ -112,7 +114,7 @@ def _maps(run: Run, recorder: FullRecorder) -> dict[str, np.ndarray]:
     def pooled(values: np.ndarray) -> np.ndarray:
         return system.in_domain_order(values).reshape(system.strata, -1).sum(axis=0)
 
-    (peaks, times, arrived), infections = map(pooled, recorder.outcomes), np.zeros(system.nodes)
+    (peaks, times, arrived), infections = map(pooled, recorder.outcomes[:3]), np.zeros(system.nodes)
     for row in map(recorder.names.index, everyone.infections):
         for index in range(len(run.times)):
             infections += recorder.mean(index, row)
