@@ -74,7 +74,7 @@ def describe_distribution(value: Any) -> dict[str, Any]:
 def _bin_edges(histogram: Any) -> np.ndarray:
     """Where the density steps, to the last bit. SciPy does not give a histogram's edges back."""
     edges, shares = [np.array(histogram.support(), float)], np.linspace(0, 1, 1025)[1:-1]
-    grid = np.unique([*np.linspace(*edges[0], 1025), *histogram.ppf(shares)])
+    grid = np.unique([*np.linspace(edges[0][0], edges[0][1], 1025), *histogram.ppf(shares)])
     low, high = grid[:-1], grid[1:]
     while len(low):
         height, middle = histogram.pdf(low), low + (high - low) / 2

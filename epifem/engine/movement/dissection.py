@@ -66,7 +66,7 @@ def _nested_order(graph: Graph, points: np.ndarray) -> np.ndarray:
         return np.arange(graph.nodes)
     try:
         import pymetis
-    except ImportError:  # it has no wheel for Windows
+    except ImportError:  # it has no wheel for Windows or ARM Linux
         return bisection_order(graph, points)
 
     adjacency = pymetis.CSRAdjacency(graph.starts, graph.neighbours.astype(np.int64))
