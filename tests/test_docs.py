@@ -29,7 +29,8 @@ def test_code_runs(page, tmp_path, monkeypatch):
     """`python` blocks share a namespace, a `toml` block with a name is saved, and `console` blocks run."""
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
     monkeypatch.chdir(tmp_path)
-    namespace = {"__name__": "__main__"}
+    namespace, notes = {"__name__": "__main__"}, []
+    monkeypatch.setattr("epifem.simulation.notes.warn", notes.append)
     for language, name, text in blocks(page):
         if language == "python":
             exec(compile(text, str(page), "exec"), namespace)
@@ -49,6 +50,7 @@ def test_code_runs(page, tmp_path, monkeypatch):
                 assert program == "epifem"
                 result = CliRunner().invoke(main, words, catch_exceptions=False)
                 assert result.exit_code == 0, f"{line}\n{result.output}"
+    assert notes == []
 
 
 @each_page

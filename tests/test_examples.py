@@ -1,5 +1,6 @@
 """Every example runs."""
 
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -20,6 +21,7 @@ def test_scripts_draw_their_pictures(name, tmp_path, request):
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     assert list(tmp_path.glob("*.png"))
+    assert not re.search("too coarse|has a barrier|individuals to a node|regrows", done.stderr)
 
 
 @pytest.mark.parametrize("name", sorted(path.stem for path in EXAMPLES.glob("*.toml")))

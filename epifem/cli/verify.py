@@ -61,5 +61,6 @@ def verify(
     click.echo(table.to_string(float_format=_figure))
     click.echo(table.advice.splitlines()[0])  # the other lines were shown as notes
     if mesh:
-        finer = domain.refined(table.refine_where) if table.refine_where.any() else domain
-        click.echo(f"Wrote {finer.save(mesh)}, with {len(finer.points):,} nodes", err=True)
+        for where in table.refine_where:
+            domain = domain.refined(where)
+        click.echo(f"Wrote {domain.save(mesh)}, with {len(domain.points):,} nodes", err=True)

@@ -8,14 +8,15 @@ import numpy as np
 # A halving divides the error by 2 at first order and by 4 at second. Where two levels cannot tell, 3 gives
 # an estimate within a factor of two at any order from 0.6 upward.
 _SLOWEST, _UNKNOWN, _FASTEST = 1.5, 3.0, 4.0
-GOAL, _NEGLIGIBLE = 1e-2, 1e-3  # errors, as shares
+# Errors, as shares. Beyond FAR, a run is outside the range in which the order is steady.
+FAR, GOAL, _NEGLIGIBLE = 1e-1, 1e-2, 1e-3
 
 
 @dataclass(frozen=True)
 class Levels:
     """Outcomes of runs whose step or edge is halved from each to the next: levels x rows x paths.
 
-    `scale` is what each row's error is taken as a share of.
+    `scale` is what each row's error is taken as a share of. It is infinite for a row that follows no order.
     """
 
     samples: np.ndarray
@@ -40,7 +41,7 @@ class Levels:
         means, last = self.means, len(self.samples) - 1
         if not last:
             return np.zeros(len(self.scale))
-        tail = (means[-2] - means[-1]) / (self.ratio - 1)
+        tail = (means[-2] - means[-1]) / (self.ratio - 1) * np.isfinite(self.scale)
         tail = np.where(means[-1] >= 0, np.minimum(tail, means[-1]), tail)  # no number of people is negative
         return means[level] - means[-1] + tail if level <= last else tail / self.ratio ** (level - last)
 

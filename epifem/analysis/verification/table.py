@@ -8,7 +8,7 @@ from typing import ClassVar
 import numpy as np
 import pandas as pd
 
-from epifem.analysis.verification.extrapolation import GOAL, Levels
+from epifem.analysis.verification.extrapolation import FAR, GOAL, Levels
 from epifem.domain.domain import Domain
 
 _MOST_HALVINGS = 16
@@ -28,7 +28,13 @@ class Verification(pd.DataFrame):
 
 
 def tabulate(
-    rows: list[str], time: Levels, space: Levels, finer: Levels, dt: float, domain: Domain
+    rows: list[str],
+    time: Levels,
+    space: Levels,
+    finer: Levels,
+    dt: float,
+    domain: Domain,
+    error_map: np.ndarray,
 ) -> Verification:
     """`finer` is like `time`, on the finest mesh. Fronts are steeper there, and need shorter steps."""
     index = pd.Index(rows, name="quantity")
@@ -37,7 +43,10 @@ def tabulate(
     table.sampling_error = None  # pandas takes a new attribute that is a table for a column
     table.sampling_error = pd.DataFrame({key: each.sampling_error() for key, each in parts.items()}, index)
     halvings, table.refinements = _halvings_needed(time, space, finer, domain.cells.shape[1] - 1)
-    table.dt = dt / 2**halvings
+    table.dt, table.error_map, table.refine_where = dt / 2**halvings, error_map, ()
+    if table.refinements:
+        spare = _MARGIN * GOAL - np.maximum(*(each.shares(each.error(halvings)) for each in (time, finer)))
+        table.refine_where = _masks(error_map, space, spare, table.refinements, domain.cells.shape[1] - 1)
 
     shares = np.array([each.shares(each.error()) for each in (time, space)])
     found = [
@@ -76,6 +85,26 @@ def _halvings_needed(time: Levels, space: Levels, finer: Levels, rank: int) -> t
     enough = np.argwhere(errors.max(axis=2) <= _MARGIN * GOAL).tolist() or [[_MOST_HALVINGS] * 2]
     steps, edges = min(enough, key=lambda counts: counts[0] + rank * counts[1])
     return steps, edges
+
+
+def _masks(
+    error_map: np.ndarray, space: Levels, spare: np.ndarray, most: int, rank: int
+) -> tuple[np.ndarray, ...]:
+    """Where to refine, each time, to bring the rows' errors down to `spare` with the fewest nodes.
+
+    A halving at a node divides its error by the ratio and multiplies its cost by 2^rank. So each further
+    halving pays only where the error is larger by the product of the two.
+    """
+    excess = space.shares(space.error()) / np.maximum(spare, GOAL / 10)
+    ratio = space.ratio[excess.argmax()]
+    if len(space.samples) < 3 and space.shares(space.error()).max() < FAR:
+        ratio = 4.0  # linear elements are of second order on a mesh that is nearly fine enough
+    worth = (ratio * 2**rank) ** -np.arange(most, dtype=float)[:, None] * error_map
+    for bar in error_map.max() * np.geomspace(1, 1e-16, 200):
+        masks = worth > bar
+        if error_map @ ratio ** -masks.sum(axis=0) * excess.max() <= 1:
+            break
+    return tuple(mask for mask in masks if mask.any())
 
 
 def _mesh_remedy(domain: Domain, refinements: int) -> str:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from epifem.aliases import Moment, Progress, Values
-from epifem.analysis.verification.extrapolation import GOAL, Levels
+from epifem.analysis.verification.extrapolation import FAR, Levels
 from epifem.analysis.verification.study import Study
 from epifem.analysis.verification.table import Verification, tabulate
 from epifem.domain.domain import Domain
@@ -18,8 +18,6 @@ from epifem.model.noise import Jumps, Wiener
 from epifem.model.serialization import require_arguments
 from epifem.simulation.progress import reporting
 from epifem.simulation.simulate import simulate
-
-_FAR = 0.1  # an error of this share is outside the range where two levels give the order
 
 
 def verify(
@@ -52,7 +50,7 @@ def verify(
         estimate the value minus the converged value, in the row's own unit. The table also has the attributes
         `advice`, which is printed under it; `dt` and `refinements`, which would bring every row within 1%;
         `sampling_error`, the standard errors of the estimates; `error_map`, each node's share of the error in
-        space; and `refine_where`, true at the nodes that hold most of it, for `Domain.refined`.
+        space; and `refine_where`, a list of masks for `Domain.refined` that give 1% with fewer nodes.
 
     Examples
     --------
@@ -72,32 +70,24 @@ def verify(
         space = study.in_space()
         finer = study.in_time_on_finest(time, space)
         study.report(1.0)
-    table = tabulate(study.rows, time, space, finer, study.dt, domain)
-    table.error_map, table.refine_where = study.error_map, _most_of(study.error_map, space)
+    table = tabulate(study.rows, time, space, finer, study.dt, domain, study.error_map)
     for text in _cautions(model, domain, table, time, space):
         table.advice += f"\n{text}"
         warn(text)
     return table
 
 
-def _most_of(error_map: np.ndarray, space: Levels) -> np.ndarray:
-    """The fewest nodes that leave only a quarter of the goal to the others."""
-    rest = np.clip(GOAL / 4 / max(space.shares(space.error()).max(), GOAL), 0.002, 0.1)
-    order = np.argsort(error_map)
-    return (np.cumsum(error_map[order]) > rest)[np.argsort(order)]
-
-
 def _cautions(
     model: Model, domain: Domain, table: Verification, time: Levels, space: Levels
 ) -> Iterator[str]:
+    if (flat := np.isinf(time.scale + space.scale)).any():
+        yield (
+            f"The peak is flat or has a rival, so {listing(table.index[flat])} can move far with a small "
+            "change of dt or mesh. The advice leaves it out."
+        )
     for kind, cause, levels in (("time", "dt", time), ("space", "mesh", space)):
         if len(levels.samples) == 1:
             continue
-        if (flat := np.isinf(levels.scale)).any():
-            yield (
-                f"The peak is flat or has a rival, so {listing(table.index[flat])} can move far with a small "
-                f"change of {cause}. The advice leaves it out."
-            )
         if apart := [_label(noise) for noise in model.noise if not _is_shared(noise, kind, domain)]:
             size = "One path cannot tell how much, so give more paths."
             if (paths := levels.samples.shape[2]) > 1:
@@ -110,7 +100,7 @@ def _cautions(
                 f"{listing(apart, show=str)} is drawn afresh for each {cause}, "
                 f"so {kind}_error includes sampling error. {size}"
             )
-        elif not levels.settled() and (far := levels.shares(levels.error()) > _FAR).any():
+        elif not levels.settled() and (far := levels.shares(levels.error()) > FAR).any():
             yield (
                 f"The {kind}_error of {listing(table.index[far])} is rough, and may be larger: the finest "
                 "run is still far from converged. Follow the advice, and verify again."
