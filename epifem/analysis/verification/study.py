@@ -38,6 +38,7 @@ class Study:
     ) -> None:
         self.model, self.domain, self.initial, self.report = model, domain, initial, report
         self.done, self.finest = 0.0, domain
+        settings = {key: value for key, value in settings.items() if key not in ("record", "keep_end")}
         result = simulate(model, domain, initial, **settings, progress=self.stage(0.05))
         own = {key: value for key, value in settings.items() if key not in ("store", "resume", "force")}
         self.settings = own | {key: result.settings[key] for key in ("seed", "save_every")} | {"keep": 0}

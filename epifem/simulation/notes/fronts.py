@@ -30,9 +30,9 @@ def unresolved_front(run: Run, result: Result) -> Iterator[str]:
     if system.diffusion is None or not run.infected.any():
         return
     arrival = np.resize(_arrivals(run, result), system.nodes)
-    if not (arrival > 0).any():
+    if not (arrival > run.times[0]).any():
         return
-    nodes = sample(domain.weights * (arrival > 0))
+    nodes = sample(domain.weights * (arrival > run.times[0]))
     onset = Onset(run, nodes, arrival[nodes])
     before = np.searchsorted(run.times, arrival[nodes]) - 1
     slopes = onset.slopes({name: _gather(result, name, before, nodes) for name in system.compartments})
