@@ -8,11 +8,12 @@ import numpy as np
 from epifem.engine.batch import Batch
 from epifem.engine.engine import Engine, batch_lanes, runs_across_nodes
 from epifem.engine.structure.operators import stratum_positions
-from epifem.engine.time_grid import make_time_grid
 from epifem.errors import EpifemError, suggest, warn
 from epifem.model.roles import roles
 from epifem.results.peaks import populations
 from epifem.simulation.binding.problem import Problem
+from epifem.simulation.rehearsal import long_work_begins
+from epifem.simulation.saving import saving_grid
 from epifem.simulation.step_size import choose_save_every, choose_step
 
 MOST_EVENTS = 5_000_000
@@ -46,13 +47,14 @@ class Run:
         self.streams = None if streams is None else np.asarray(streams)
         nodes = len(problem.domain.weights)
         self.lanes = batch_lanes(nodes, settings.paths, settings.threads, settings.dtype)
+        long_work_begins()
         self.system = system = problem.system()
-        save_every = settings.save_every or choose_save_every(settings.t_end, settings.dt)
+        save_every = settings.save_interval or choose_save_every(settings.t_end, settings.dt)
         self.choice = None if settings.dt else choose_step(system, settings, save_every)
         dt = self.choice.dt if self.choice else settings.dt
-        self.grid = make_time_grid(settings.t_end, dt, save_every, system.breaks)
+        self.grid = saving_grid(settings, dt, save_every, system.breaks, problem.origin)
         self.times = self.grid.edges[self.grid.saves]
-        self.settings = replace(settings, dt=self.grid.dt, save_every=save_every)
+        self.settings = replace(settings, dt=self.grid.dt, save_every=settings.save_every or save_every)
         self.engine = Engine(
             system,
             self.grid,
