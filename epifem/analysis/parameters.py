@@ -10,9 +10,11 @@ from epifem.data.layers import read_once
 from epifem.data.spatial import Points, Raster, Spot, Table
 from epifem.domain.domain import Domain
 from epifem.domain.regions import find_regions
+from epifem.domain.stratified import count_strata
 from epifem.errors import EpifemError, suggest
 from epifem.expressions.tree import parts
 from epifem.model.model import Model
+from epifem.model.strata import ByStratum
 from epifem.simulation.binding.problem import bind_problem
 from epifem.simulation.settings import Settings
 
@@ -48,7 +50,7 @@ class Parameters:
         if name in self.model.parameters:
             value = self.model.parameters[name]
         elif kind == "initial":
-            value = self.domain.integrate(self._density(compartment))
+            value = self.domain.integrate(self._density(compartment).sum(axis=0))
         else:
             value = self.model.diffusion.get(compartment or next(iter(self.model.diffusion)))
         return float(value) if is_number(value) else None
@@ -66,7 +68,11 @@ class Parameters:
     ) -> tuple[Model, dict[str, Any]]:
         """The model and the start with `values`, which may name the new parameters in `extra`."""
         parameters, diffusion = {**self.model.parameters, **(extra or {})}, dict(self.model.diffusion)
-        initial = dict(self.initial)
+        initial: Any = dict(self.initial) if isinstance(self.initial, Mapping) else self.initial
+        if not isinstance(initial, dict) and any(name.startswith("initial.") for name in values):
+            raise EpifemError(
+                "The start is an earlier result, whose sizes cannot be varied. Vary parameters only."
+            )
         self._require_fixed_shapes(values)
         shapes = self.fresh(len(values), "shape")
         for (name, value), shape in zip(values.items(), shapes, strict=True):
@@ -76,10 +82,17 @@ class Parameters:
             elif kind == "diffusion":
                 diffusion |= dict.fromkeys([compartment] if compartment else diffusion, value)
             elif not extra:
-                initial[compartment] = self.domain.evaluate(value) * self._shape(compartment, value)
+                initial[compartment] = self._by_stratum(
+                    self.domain.evaluate(value) * self._shape(compartment, value)
+                )
             else:
-                parameters |= {shape: self._shape(compartment, value), f"{shape}_size": value}
-                initial[compartment] = f"{shape}_size * {shape}"
+                parameters |= {
+                    shape: self._by_stratum(self._shape(compartment, value)),
+                    f"{shape}_size": value,
+                }
+                initial[compartment] = self._by_stratum(
+                    [f"{shape}_size * {shape}"] * count_strata(self.problem.domain)
+                )
         return self.model.replace(parameters=parameters, diffusion=diffusion), initial
 
     def _require_fixed_shapes(self, names: Mapping[str, Any]) -> None:
@@ -92,24 +105,30 @@ class Parameters:
                 )
 
     def _density(self, compartment: str) -> np.ndarray:
+        """A compartment at the start, as (strata, nodes)."""
         expr = self.problem.initial[self.model.compartments.index(compartment)]
-        return self.problem.inputs.at_start(expr, len(self.domain.weights))
+        return self.problem.inputs.at_start(expr, len(self.problem.domain.weights)).reshape(
+            -1, len(self.domain.weights)
+        )
+
+    def _by_stratum(self, values: Any) -> Any:
+        return values[0] if self.model.strata is None else ByStratum(list(values))
 
     def _shape(self, compartment: str, size: Any) -> np.ndarray:
         """The initial density scaled to a total of 1: in all, or in each region if `size` is by region."""
         density, domain = self._density(compartment), self.domain
-        parts = {"": np.ones(len(density), bool)}
+        parts = {"": np.ones(len(domain.weights), bool)}
         if isinstance(size, Mapping):
             found = zip(size, find_regions(domain, list(size)), strict=True)
             parts = {f" in {name}": domain.node_regions == region for name, region in found}
-        shape = np.zeros(len(density))
+        shape = np.zeros(density.shape)
         for where, part in parts.items():
-            if not density[part].any():
+            if not density[:, part].any():
                 raise EpifemError(
                     f"The initial {compartment} is zero{where}, so there is no shape to scale to a new size. "
                     f"Give {compartment} some initial value there."
                 )
-            shape[part] = density[part] / (density[part] @ domain.weights[part])
+            shape[:, part] = density[:, part] / (density[:, part] @ domain.weights[part]).sum()
         return shape
 
 

@@ -21,6 +21,7 @@ from epifem.results.peaks import name_peaks, populations
 from epifem.results.summary import outcomes_from
 from epifem.simulation.estimate import require_memory, result_needs
 from epifem.simulation.progress import reporting
+from epifem.simulation.recording.reduce import by_stratum
 from epifem.simulation.settings import Settings
 
 
@@ -122,6 +123,7 @@ def sweep(
     cases, sizes, coords = _cases(parameters, parameter_set)
     if by_region and not domain.regions:
         raise EpifemError("The domain has no regions. Leave out by_region, or make the domain with regions.")
+    origin = parameter_set.problem.origin
     count = int(np.prod(list(sizes.values())))
     require_memory(
         {why: 3 * count * size for why, size in result_needs(parameter_set.problem, stored=True).items()}
@@ -136,6 +138,7 @@ def sweep(
     found: dict[int, np.ndarray] = {}
     peaks: dict[int, np.ndarray] = {}
     steps, where = [], slice(-1) if by_region else -1
+    strata = {} if model.strata is None else {model.strata.name: np.array(model.strata.labels, object)}
     with reporting(progress, "Sweeping") as report:
         for rows in groups.values():
             first = listed[rows[0]]
@@ -143,17 +146,18 @@ def sweep(
             batch = ParameterBatch(lifted[0], domain, lifted[1], settings, list(symbols.values()), client)
             sets = np.array([[listed[row][name] for name in numeric] for row in rows], float)
             sums = batch.run(sets, portion(report, len(found), len(rows), count), tracked=True)
+            sums = by_stratum(sums, len(domain.regions)) if strata else sums
             found |= dict(zip(rows, sums[..., where], strict=True))
             peaks |= dict(zip(rows, batch.peaks[..., where], strict=True))
             steps.append(batch.dt)
 
     values = np.moveaxis(np.array([found[row] for row in range(count)]), 3, 0)
-    dims = (*sizes, "path", "time", *(["region"] if by_region else []))
-    coords |= {"path": np.arange(settings.paths), "time": batch.times}
+    dims = (*sizes, "path", "time", *strata, *(["region"] if by_region else []))
+    coords |= {"path": np.arange(settings.paths), "time": origin + batch.times, **strata}
     if by_region:
         coords["region"] = np.array(domain.regions, object)
     if settings.start_date is not None:
-        coords["date"] = ("time", dates(settings.start_date, batch.times))
+        coords["date"] = ("time", dates(settings.start_date, origin + batch.times))
     shaped = (each.reshape(*sizes.values(), *each.shape[1:]) for each in values)
     attrs = {"seed": str(settings.seed), "dt": min(steps), "epifem_version": __version__}
     totals = xr.Dataset(
@@ -161,7 +165,8 @@ def sweep(
     )
     values = np.moveaxis(np.array([peaks[row] for row in range(count)]), (2, 3), (0, 1))
     values = values.reshape(*values.shape[:2], *sizes.values(), *values.shape[3:])
-    named = name_peaks(values, populations(model), [dim for dim in dims if dim != "time"])
+    values[1:] += origin
+    named = name_peaks(values, populations(model), [dim for dim in dims if dim not in ("time", *strata)])
     outcomes = outcomes_from(model, totals, named, arrivals=True)
     return totals.assign({name: each for name, each in outcomes.items() if name not in totals.variables})
 

@@ -179,7 +179,7 @@ def _fitted(matrix: Matrix, given: Contacts, labels: Sequence[str]) -> np.ndarra
 
 
 def _people_by_age(population: object, bands: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The lower limits of a population's bands, and their counts. Unlabelled, they are the matrix's `bands`."""
+    """The lower limits of a population's bands, and their counts. Unlabelled, they are `bands`."""
     labels: Sequence[object] = bands.tolist()
     if isinstance(population, str | os.PathLike) or hasattr(population, "columns"):
         cells = read_cells(population)

@@ -17,7 +17,7 @@ class Document(Section):
     format: int
     domain: DomainSection
     model: ModelSection
-    initial: dict[str, Any]
+    initial: dict[str, Any] | str  # or the file or folder of a result to go on from
     run: RunSection | None = None
     r0: dict[str, Any] | None = None
     growth_rate: dict[str, Any] | None = None

@@ -37,9 +37,12 @@ def build_model(section: Section, values: Values) -> Model:
             if not isinstance(entry, Mapping) or "type" not in entry:
                 example = "Wiener" if key == "noise" else "Change"
                 raise EpifemError(f'model.{key}[{number}] needs a type, such as type = "{example}".')
+    for key in given.keys() & {"strata", "commuting"}:
+        if isinstance(given[key], Mapping):
+            given[key] = {"type": key.capitalize(), **given[key]}
     arguments = {
         key: values.each(plain, f"model.{key}")
-        if isinstance(plain, Mapping) and key != "residence"
+        if isinstance(plain, Mapping) and key not in ("residence", "strata", "commuting")
         else values(plain, f"model.{key}")
         for key, plain in given.items()
     }

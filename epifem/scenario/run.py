@@ -18,3 +18,5 @@ class RunSection(Section):
     start_date: Any = None
     threshold: float | None = None
     tolerance: float | None = None
+    record: list[str] | None = None
+    keep_end: bool | None = None

@@ -22,12 +22,18 @@ class Scenario:
         self.path = path
         self.values = Values(path.absolute().parent)
         self.model = build_model(document.model, self.values)
-        for name in document.initial:
+        for name in () if isinstance(document.initial, str) else document.initial:
             if name not in self.model.compartments:
                 raise EpifemError(
                     f"Unknown compartment {name!r} in [initial]. {suggest(name, self.model.compartments)}"
                 )
-        self.initial = self.values.each(document.initial, "initial")
+        self.initial: Any
+        if isinstance(document.initial, str):
+            from epifem.results.result import load
+
+            self.initial = load(self.values.folder / document.initial.replace("\\", "/"))
+        else:
+            self.initial = self.values.each(document.initial, "initial")
         self._recipe = domain_recipe(document.domain, self.values)
         self._document = document
         for name in filter(self.has, ANALYSES):

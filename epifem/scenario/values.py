@@ -7,10 +7,13 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from epifem.data.contacts import Contacts
 from epifem.data.spatial import Points, Raster, Table
+from epifem.data.trips import Trips
 from epifem.errors import EpifemError
 from epifem.model import kernels
 from epifem.model.serialization import from_plain, require_arguments
+from epifem.model.strata import Strata
 from epifem.model.temporal import Series
 from epifem.readers.text import existing_file
 
@@ -28,6 +31,9 @@ class Values:
             "Points": self._with_file(Points, "source"),
             "Raster": self._with_file(Raster, "path"),
             "Series": self._series,
+            "Trips": self._with_sources(Trips, "source"),
+            "Contacts": self._with_sources(Contacts, "source", "population"),
+            "Strata": self._with_sources(Strata, "shares", "contacts"),
         }
         return from_plain(_with_none(plain), builders=builders, where=where)
 
@@ -45,6 +51,20 @@ class Values:
         @functools.wraps(kind, updated=())
         def build(**arguments: Any) -> Any:
             return kind(**{**arguments, key: self.file(arguments[key])})
+
+        return build
+
+    def _with_sources(self, kind: Callable[..., Any], *keys: str) -> Callable[..., Any]:
+        """For arguments that are the data itself, a file's name or, for contacts, a table of names."""
+
+        def found(key: str, value: Any) -> Any:
+            if key == "contacts" and isinstance(value, Mapping):
+                return {setting: found(key, each) for setting, each in value.items()}
+            return self.file(value) if key in keys and isinstance(value, str) else value
+
+        @functools.wraps(kind, updated=())
+        def build(**arguments: Any) -> Any:
+            return kind(**{key: found(key, value) for key, value in arguments.items()})
 
         return build
 

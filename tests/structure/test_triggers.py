@@ -32,24 +32,28 @@ def with_events(start, t_end, on_level, off_level=None, pulse=None):
         state, on = (state, not on) if pulse is None else (pulse(state), False)
 
 
+def assert_second_order(model, t_end, times, last):
+    """Without location within the step, the errors would fall only in proportion to dt."""
+    errors = []
+    for dt in (1 / 4, 1 / 32):
+        result = ef.simulate(model, MIXED, START, t_end=t_end, dt=dt)
+        state = result.totals[["S", "I", "R"]].to_array()[:, 0, -1].values
+        errors.append([np.abs(result.events["time"] - times).max(), np.abs(state / last - 1).max()])
+    assert np.log(np.divide(*errors)) / np.log(8) == pytest.approx([2, 2], abs=0.2)
+    assert errors[1][0] < dt / 2
+    return result.events
+
+
 def test_a_lockdown_is_located_to_second_order(sir):
     times, last = with_events([1e5, 10, 0], 150, 2000, 500)
-    errors = []
-    for dt in (0.5, 0.125):
-        result = ef.simulate(sir.replace(interventions=[LOCKDOWN]), MIXED, START, t_end=150, dt=dt)
-        assert result.events["mark"].tolist() == [1, 0, 1, 0, 1, 0, 1][: len(times)]
-        errors.append(np.abs(result.events["time"] - times).max())
-    assert errors[1] < min(0.03, errors[0] / 8)
-    assert result.totals[["S", "I", "R"]].to_array()[:, 0, -1].values == pytest.approx(last, rel=3e-3)
+    events = assert_second_order(sir.replace(interventions=[LOCKDOWN]), 150, times, last)
+    assert events["mark"].tolist() == [1, 0, 1, 0, 1, 0, 1][: len(times)]
 
 
 def test_a_transfer_fires_each_time_its_condition_turns_true(sir):
     times, last = with_events([1e5, 10, 0], 60, 2000, pulse=lambda u: u + 0.75 * u[1] * np.array([0, -1, 1]))
     model = sir.replace(interventions=[ef.Transfer("I", "R", when="total(I) > 2000", fraction=0.75)])
-    result = ef.simulate(model, MIXED, START, t_end=60, dt=0.125)
-    assert len(times) > 3
-    assert result.events["time"].tolist() == pytest.approx(times, abs=0.03)
-    assert result.totals[["S", "I", "R"]].to_array()[:, 0, -1].values == pytest.approx(last, rel=5e-3)
+    assert len(assert_second_order(model, 60, times, last)) > 3
 
 
 def test_each_region_has_its_own_switch(sir, towns):

@@ -1,6 +1,7 @@
 """Linear systems that couple compartments at each node, and nodes within each compartment."""
 
 from collections.abc import Callable, Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -17,10 +18,21 @@ class Singular(ArithmeticError):
     """The error for a system that has no solution, or for which none was found."""
 
 
+class Arrivals(NamedTuple):
+    """The people who arrive by travel, as three sparse factors: their product would be nearly dense."""
+
+    spread: sparse.csr_matrix  # from each region's arrivals to its nodes'
+    trips: sparse.csr_matrix  # from the regions' people to their arrivals
+    gather: sparse.csr_matrix  # from u / residence to the regions' people
+
+    def __call__(self, relative: np.ndarray) -> np.ndarray:
+        return self.spread @ (self.trips @ (self.gather @ relative))
+
+
 class BlockSolver:
     """A solver of the linear equations of several compartments that move and exchange.
 
-    Solves sum over d of local[c, d] u_d + stiffness[c] (u_c / residence) / weights = b_c.
+    Solves sum over d of local[c, d] u_d + (stiffness[c] - arrivals[c]) (u_c / residence) / weights = b_c.
 
     Compartments are solved one after another, and together only where they feed each other.
     """
@@ -33,7 +45,9 @@ class BlockSolver:
         weights: np.ndarray,
         residence: np.ndarray,
         solid: bool,
+        arrivals: Mapping[str, Arrivals],
     ) -> None:
+        self.arrivals = arrivals
         self.names, self.local, self.weights, self.residence = list(names), local, weights, residence
         links = np.array([[(row, column) in local for column in names] for row in names], float)
         needs = np.isfinite(shortest_path(links))
@@ -65,13 +79,29 @@ class BlockSolver:
             return diagonal + stiffness[row] if row == column and row in stiffness else diagonal
 
         matrix = sparse.bmat([[block(row, column) for column in group] for row in group], format="csc")
-        if solid and len(self.weights) > _MOST_FACTORED_IN_3D and not stiffness.keys().isdisjoint(group):
+        size = matrix.shape[0]
+        if not self.arrivals.keys().isdisjoint(group):
+            matrix = self._with_regions(matrix, group)
+        elif solid and len(self.weights) > _MOST_FACTORED_IN_3D and not stiffness.keys().isdisjoint(group):
             return _multigrid(matrix.tocsr(), len(group))
         try:
             options = {"SymmetricMode": True}
-            return splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options=options).solve
+            factor = splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options=options)
         except RuntimeError:
             raise Singular from None
+        return lambda right: factor.solve(np.pad(right, (0, matrix.shape[0] - size)))[:size]
+
+    def _with_regions(self, matrix: sparse.spmatrix, group: list[str]) -> sparse.csc_matrix:
+        """The matrix with further unknowns: each region's people, and then its arrivals."""
+        nodes = len(self.weights)
+        nobody = Arrivals(*(sparse.csr_matrix(shape) for shape in ((nodes, 1), (1, 1), (1, nodes))))
+        spread, trips, gather = map(
+            sparse.block_diag, zip(*(self.arrivals.get(name, nobody) for name in group), strict=True)
+        )
+        same = sparse.identity(trips.shape[0])
+        return sparse.bmat(
+            [[matrix, None, -spread], [-gather, same, None], [None, -trips, same]], format="csc"
+        )
 
 
 def _multigrid(matrix: sparse.csr_matrix, count: int) -> Solve:

@@ -22,6 +22,7 @@ class DiseaseFreeProblem:
     """A problem whose infected are too few to matter. It leaves out imports, which would swamp them."""
 
     def __init__(self, problem: Problem, infected: Names | None) -> None:
+        problem = _without_triggers(problem)
         model = problem.model
         self.roles = roles(model, known_names(infected, model.compartments, "infected", "compartment"))
         self.infected = self.roles.carriers
@@ -42,7 +43,7 @@ class DiseaseFreeProblem:
                 self.absent[name] = ZERO
         kept = (p for p in problem.pulses if p.target not in self.infected or p.source in self.infected)
         self.problem = replace(
-            problem, flows=tuple(map(self._without_imports, problem.flows)), pulses=tuple(kept)
+            problem, flows=tuple(map(self._without_imports, problem.flows)), pulses=tuple(kept), earlier=None
         )
 
     def warn_of_doubts(self) -> None:
@@ -104,6 +105,24 @@ class DiseaseFreeProblem:
             return flow
         terms = (self.slope(flow.rate, name) * symbol(name) for name in self.absent)
         return replace(flow, rate=total(terms))
+
+
+def _without_triggers(problem: Problem) -> Problem:
+    if not problem.triggers:
+        return problem
+    warn(
+        "Interventions are taken as they are before any `when` or `until` holds. Put one that does into the "
+        "model itself."
+    )
+    off = {
+        name: ZERO for name in problem.inputs.random | problem.inputs.switched if name.startswith("trigger.")
+    }
+    return replace(
+        problem.substituted(off),
+        triggers=(),
+        watched={},
+        pulses=tuple(p for p in problem.pulses if p.time < np.inf),
+    )
 
 
 def inhabited(problem: Problem) -> np.ndarray:

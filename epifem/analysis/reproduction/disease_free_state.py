@@ -4,8 +4,9 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
+from scipy.sparse.linalg import LinearOperator, gmres
 
-from epifem.analysis.reproduction.block_solver import Singular
+from epifem.analysis.reproduction.block_solver import Singular, Solve
 from epifem.analysis.reproduction.linearization import Linearization, State
 from epifem.errors import EpifemError
 from epifem.expressions import ZERO, Expr, call, substitute, symbol
@@ -65,13 +66,13 @@ def state_after(linear: Linearization, time: float) -> State:
             (name, name): local.get((name, name), np.zeros(state.shape[1])) + 1 / step for name in names
         }
         try:
-            system = linear.block_solver(names, local)
-            move = system.solve(change)
+            solve = _with_couplings(linear, flows, values, linear.block_solver(names, local).solve)
+            move = solve(change)
             after = np.maximum(state + move, 0)
             reached = complete(after)
             later = _change(linear, flows, reached)[0]
             size = np.maximum(largest, after.max(axis=1))[:, None] + 1e-300
-            errors = np.abs(system.solve(later - move / step) / size).max(axis=0)
+            errors = np.abs(solve(later - move / step) / size).max(axis=0)
         except Singular:
             step /= 4
             continue
@@ -99,6 +100,29 @@ def state_after(linear: Linearization, time: float) -> State:
         f"Without infection, {', '.join(names)} settle into no steady state, so there is none to linearise "
         "about. Balance the births with deaths, or leave both out."
     )
+
+
+def _with_couplings(linear: Linearization, flows: Sequence[Flow], values: State, solve: Solve) -> Solve:
+    """`solve`, with the slopes through the nonlocal terms too. Without them a step would not keep totals."""
+    names = linear.rare.others
+    remote = linear.slopes(
+        flows, names, [name for name in linear.symbols if name not in linear.rare.absent], values
+    )
+    if not remote:
+        return solve
+    felt, shape = linear.felt(values, names), (len(names), len(linear.weights))
+
+    def apply(flat: np.ndarray) -> np.ndarray:
+        terms, gained = felt(dict(zip(names, flat.reshape(shape), strict=True))), np.zeros(shape)
+        for (row, column), slope in remote.items():
+            gained[names.index(row)] += slope * terms[column]
+        return flat - solve(gained).ravel()
+
+    def whole(right: np.ndarray) -> np.ndarray:
+        operator = LinearOperator((right.size,) * 2, apply, dtype=float)
+        return gmres(operator, solve(right).ravel(), rtol=1e-10, restart=60, maxiter=3)[0].reshape(shape)
+
+    return whole
 
 
 def _with_ramps(rate: Expr, names: Sequence[str]) -> Expr:
@@ -144,6 +168,8 @@ def _change(linear: Linearization, flows: Sequence[Flow], values: State) -> tupl
     for name in linear.stiffness.keys() & names:
         relative = values[name] / linear.residence
         change[names.index(name)] -= linear.stiffness[name] @ relative / weights
+        if name in linear.arrivals:
+            change[names.index(name)] += linear.arrivals[name](relative) / weights
         turnover[names.index(name)] += linear.stiffness[name].diagonal() @ relative
     return change, turnover
 

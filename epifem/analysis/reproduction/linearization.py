@@ -4,8 +4,9 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
-from epifem.analysis.reproduction.block_solver import BlockSolver, Couplings
+from epifem.analysis.reproduction.block_solver import Arrivals, BlockSolver, Couplings
 from epifem.analysis.reproduction.disease_free_problem import DiseaseFreeProblem
 from epifem.domain.operators import diffusion_matrix
 from epifem.domain.places import describe_node
@@ -21,7 +22,8 @@ State = Mapping[str, np.ndarray]
 class Linearization:
     """A model's equations, linearised where nobody is infected.
 
-    The slopes of a problem, each coefficient being its mean over `times`, weighted by `shares`.
+    Each coefficient is its mean over `times`, weighted by `shares`. `stiffness` holds all that takes a
+    compartment from node to node, apart from the `arrivals` of travel.
     """
 
     def __init__(
@@ -39,8 +41,36 @@ class Linearization:
             name: diffusion_matrix(self.domain, self._diffusivity(entries), residence)
             for name, entries in self.problem.diffusivities.items()
         }
+        self.arrivals: dict[str, Arrivals] = {}
+        self._add_migration()
         self.couplings = self.problem.couplings(np.arange(len(self.weights)), signed=True)
         self.symbols = [name for coupling in self.couplings for name in coupling.symbols]
+
+    def _add_migration(self) -> None:
+        structure, nodes = self.problem.structure, np.arange(len(self.weights))
+        masses = self.weights * self.residence
+
+        def add(name: str, rates: sparse.spmatrix) -> None:
+            self.stiffness[name] = sparse.csr_matrix(
+                self.stiffness.get(name, 0) + rates @ sparse.diags(masses)
+            )
+
+        if (ageing := structure.ageing) is not None:
+            between = np.diag(np.append(ageing, 0)) - np.diag(ageing, -1)
+            for name in self.problem.model.compartments:
+                add(name, sparse.kron(between, sparse.identity(len(nodes) // len(between))))
+        for name, network in structure.travel.items():
+            trips, of = (
+                network.matrix([self.mean(each, {}) for each in network.coefficients]),
+                network.groups.of,
+            )
+            add(name, sparse.diags(np.ravel(trips.sum(axis=1))[of]))
+            shape = (len(nodes), network.groups.count)
+            spread, gather = (
+                sparse.csr_matrix((each, (nodes, of)), shape)
+                for each in (self.weights * network.shape, masses)
+            )
+            self.arrivals[name] = Arrivals(spread, trips.T.tocsr(), gather.T.tocsr())
 
     def mean(self, expr: Expr, state: State) -> np.ndarray:
         expr = self.rare.without(expr)
@@ -59,20 +89,29 @@ class Linearization:
 
         return {**state, **coupled_values(self.couplings, len(self.weights), argument)}
 
-    def felt(self, state: State) -> Callable[[State], dict[str, np.ndarray]]:
-        """The linear map from a trace of the infected to the change of the nonlocal terms, near `state`."""
-        names = [*self.rare.infected, *self.symbols]
-        slopes = {
-            expr: {
-                name: self.mean(self.rare.slope(expr, name), state) for name in names if name in expr.names
-            }
-            for coupling in self.couplings
-            for expr in coupling.arguments
-        }
+    def felt(self, state: State, changing: Sequence[str]) -> Callable[[State], dict[str, np.ndarray]]:
+        """The linear map from a change of some compartments to that of the nonlocal terms, near `state`."""
+        names = [*changing, *self.symbols]
+        slopes, held = {}, {}
+        for coupling in self.couplings:
+            for k, expr in enumerate(coupling.arguments):
+                if k in coupling.argument_of:
+                    slopes[expr] = {
+                        n: self.mean(self.rare.slope(expr, n), state) for n in names if n in expr.names
+                    }
+                else:
+                    held[expr] = self.mean(expr, state)
 
         def change(trace: State) -> dict[str, np.ndarray]:
             def argument(expr: Expr, known: State) -> np.ndarray | float:
-                return sum(slope * {**trace, **known}[name] for name, slope in slopes[expr].items())
+                if expr in held:
+                    return held[expr]
+                # Where nobody lives, a share such as I / N has no finite slope, and nobody to infect.
+                terms = (
+                    np.where(np.isfinite(slope), slope, 0) * {**trace, **known}[n]
+                    for n, slope in slopes[expr].items()
+                )
+                return sum(terms)
 
             return coupled_values(self.couplings, len(self.weights), argument)
 
@@ -103,7 +142,7 @@ class Linearization:
 
     def block_solver(self, names: Sequence[str], local: Couplings) -> BlockSolver:
         solid = self.domain.cells.shape[1] == 4
-        return BlockSolver(names, local, self.stiffness, self.weights, self.residence, solid)
+        return BlockSolver(names, local, self.stiffness, self.weights, self.residence, solid, self.arrivals)
 
     def _diffusivity(self, entries: tuple[Expr, ...]) -> np.ndarray:
         values = np.stack([self.mean(entry, {}) for entry in entries], axis=-1)

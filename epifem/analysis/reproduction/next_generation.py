@@ -5,13 +5,16 @@ F holds the new infections that the infected cause, and V their progress, recove
 """
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 from scipy.sparse.linalg import ArpackNoConvergence, LinearOperator, eigs
 
 from epifem.analysis.reproduction.block_solver import Couplings, Singular
 from epifem.analysis.reproduction.linearization import Linearization, State
+from epifem.domain.stratified import count_strata
 from epifem.errors import EpifemError
+from epifem.simulation.estimate import require_memory
 
 _TOLERANCE = 1e-6
 _MOST_DENSE = 60
@@ -36,7 +39,7 @@ class NextGeneration:
                     "cover. List it in `infections`, or use growth_rate."
                 )
             self.remote = linear.slopes(new, names, linear.symbols, state)
-            self.felt = linear.felt(state)
+            self.felt = linear.felt(state, names)
 
     def infect(self, infected: np.ndarray) -> np.ndarray:
         """Apply F: from the infected to the new infections per unit of time, both (compartments, nodes)."""
@@ -48,29 +51,55 @@ class NextGeneration:
             new[self.names.index(row)] += values * sources[column]
         return new
 
-    def _matrices(self) -> tuple[np.ndarray, np.ndarray]:
-        """F and V at each node if nobody moved, and its surroundings were as infected as it is."""
-        count, nodes = len(self.names), len(self.people)
-        births = np.stack([self.infect(np.outer(unit, np.ones(nodes))).T for unit in np.eye(count)], axis=-1)
-        losses = np.zeros_like(births)
-        for (row, column), values in self.losses.items():
-            losses[:, self.names.index(row), self.names.index(column)] = values
-        return births, losses
+    @cached_property
+    def _matrices(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """F and V if nobody moved or aged, and a place's surroundings were as infected as it is.
+
+        They run over compartments and strata, for each kind of place. Then comes each node's kind.
+        """
+        count, strata = len(self.names), count_strata(self.linear.domain)
+        places, size = len(self.people) // strata, count * strata
+        require_memory({"the local R0: use fewer strata or a coarser mesh": 40 * places * size**2})
+        # A kernel feels the density of the infected, and contacts and commuting their share.
+        by_share = any(term.kind != "conv" for term in self.linear.problem.terms.values())
+        trace = (self.people + 1e-12 * self.people.max() if by_share else np.ones(len(self.people))).reshape(
+            strata, -1
+        )
+        births, losses, within = (
+            np.empty((places, size, size)),
+            np.zeros((places, size, size)),
+            np.arange(strata),
+        )
+        for column, unit in enumerate(np.eye(size).reshape(size, count, strata, 1)):
+            new = self.infect((unit * trace).reshape(count, -1)).reshape(size, places)
+            births[:, :, column] = (new / trace[column % strata]).T
+        for pair, values in self.losses.items():
+            rows, columns = (strata * self.names.index(name) + within for name in pair)
+            losses[:, rows, columns] = values.reshape(strata, -1).T
+        if strata == 1:
+            return births, losses, np.arange(places)
+        first: dict[bytes, int] = {}
+        rounded = (np.stack(pair).astype(np.float32).tobytes() for pair in zip(births, losses, strict=True))
+        chosen, kinds = np.unique(
+            [first.setdefault(key, k) for k, key in enumerate(rounded)], return_inverse=True
+        )
+        return births[chosen], losses[chosen], np.tile(kinds, strata)
 
     def fastest_growth(self) -> tuple[float, float]:
         """The greatest local growth rate, and the rate at which the longest stage ends at that place."""
-        births, losses = (each[self.linear.rare.inhabited] for each in self._matrices())
+        inhabited = np.unique(self._matrices[2][self.linear.rare.inhabited])
+        births, losses = (each[inhabited] for each in self._matrices[:2])
         rates = np.linalg.eigvals(births - losses).real.max(axis=1)
         ends = np.diagonal(losses[rates.argmax()])
         return float(rates.max()), float(min(ends[ends > 0], default=0.0))
 
     def local(self) -> np.ndarray:
         """R0 at each node if nobody moved."""
-        births, losses = self._matrices()
+        births, losses, kinds = self._matrices
         leave = np.linalg.eigvals(losses).real.min(axis=1) > 1e-12 * np.abs(losses).max(axis=(1, 2))
         local = np.where(births.any(axis=(1, 2)), np.inf, 0.0)
         local[leave] = np.abs(np.linalg.eigvals(np.linalg.solve(losses[leave], births[leave]))).max(axis=1)
-        return local
+        return local[kinds]
 
     def leading(self, local: np.ndarray) -> tuple[float, np.ndarray]:
         """The spectral radius, and the density of new infections that it multiplies."""

@@ -150,7 +150,8 @@ def r0(
             f"R0 is 0: a trace of {', '.join(rare.infected)} causes no new infections. If that is not meant, "
             "check `infected`, the rates, and that `initial` has someone to infect."
         )
-    return R0(value, density / (density @ domain.weights), local, at_start)
+    density = density.reshape(-1, len(domain.weights)).sum(axis=0)
+    return R0(value, density / (density @ domain.weights), local[: len(density)], at_start)
 
 
 def _averaged(rare: DiseaseFreeProblem, period: float) -> Linearization:

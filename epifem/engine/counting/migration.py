@@ -88,7 +88,7 @@ def _age(
 
 @jit
 def _deal(count: float, below: np.ndarray, low: int, high: int, key: Any, dealt: np.ndarray) -> None:
-    """Add a multinomial draw to dealt[low:high], by halving. `below` holds the running sums of the chances."""
+    """Add a multinomial draw to dealt[low:high], by halving. `below` sums up the chances."""
     waiting = [(count, low, high)]
     while waiting:
         count, low, high = waiting.pop()

@@ -59,7 +59,7 @@ def blend(
     of: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    """out = kept * values + shape * added, where `kept` and `added` are (groups, lanes) and `shape` is nodal."""
+    """Set out = kept * values + shape * added. `kept` and `added` are (groups, lanes), `shape` nodal."""
     for node in range(len(of)):
         scale, own, more, row, target = shape[node], kept[of[node]], added[of[node]], values[node], out[node]
         for lane in range(len(row)):

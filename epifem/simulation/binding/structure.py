@@ -45,7 +45,7 @@ class Structure:
 def bind_structure(
     binder: Binder, flows: Sequence[Flow], initial: Sequence[Expr], meeting: Collection[str] | None
 ) -> Structure:
-    """`initial` is the first state of all. `meeting` are the compartments in met(), or None if no rate has it."""
+    """The structure for the very first state `initial`. `meeting` are the names in met(), if it is used."""
     model, strata = binder.model, count_strata(binder.domain)
 
     def population(members: Collection[str]) -> np.ndarray:

@@ -76,7 +76,7 @@ def bind_triggers(binder: Binder) -> dict[int, Trigger]:
 def by_group(
     binder: Binder, triggers: Sequence[Trigger], exprs: Mapping[str, tuple[Expr, ...]]
 ) -> dict[str, tuple[Expr, ...]]:
-    """`exprs` with a number for each group in place of a trigger's row, since an operator cannot read rows."""
+    """`exprs` with a number for each group in place of a trigger's row, which operators cannot read."""
     used, sums = frozenset().union(*(expr.names for each in exprs.values() for expr in each)), {}
     for trigger in (each for each in triggers if each.symbol in used and each.groups.count > 1):
         names = {group: f"{trigger.symbol}.{group}" for group in np.flatnonzero(trigger.acts)}
