@@ -44,6 +44,7 @@ _HOMES = {
     "Fit": "analysis.fitting.fitted",
     "optimize": "analysis.control.optimize",
     "Control": "analysis.control.optimize",
+    "GammaNoise": "model.noise",
 }
 _MODULES = {"kernels": "model.kernels", "models": "models"}
 
@@ -78,6 +79,7 @@ if TYPE_CHECKING:
     from epifem.model.interventions import Transfer as Transfer
     from epifem.model.model import Model as Model
     from epifem.model.noise import Demographic as Demographic
+    from epifem.model.noise import GammaNoise as GammaNoise
     from epifem.model.noise import Hawkes as Hawkes
     from epifem.model.noise import Jumps as Jumps
     from epifem.model.noise import Wiener as Wiener

@@ -36,6 +36,7 @@ class Scheme:
 _START = 1e-5
 _counting = partial(Scheme, accept_state=round_state, intervene=move_whole, migration=whole_migration_stages)
 
+DISCRETE = "euler_multinomial"  # its step is part of the model, and it always counts individuals
 SCHEMES = {
     "default": Scheme(splitting.default),
     "second_order": Scheme(splitting.second_order),
@@ -45,6 +46,7 @@ SCHEMES = {
 COUNTING_SCHEMES = {
     "default": _counting(partial(counting_stages, symmetric=False)),
     "second_order": _counting(partial(counting_stages, symmetric=True)),
+    DISCRETE: _counting(partial(counting_stages, symmetric=False, discrete=True), phase=_START),
 }
 
 
@@ -52,6 +54,6 @@ def find_scheme(name: str, demographic: bool) -> Scheme:
     if demographic and name not in COUNTING_SCHEMES:
         raise EpifemError(
             f"The scheme {name!r} moves fractions of individuals, so it does not go with Demographic "
-            "noise. Choose 'default' or 'second_order'."
+            "noise. Choose 'default', 'second_order' or 'euler_multinomial'."
         )
     return (COUNTING_SCHEMES if demographic else SCHEMES)[name]

@@ -1,5 +1,7 @@
 """What all the batches of a run share: the system, the steps and the prepared stages."""
 
+from dataclasses import replace
+
 import numpy as np
 from numpy.typing import DTypeLike
 
@@ -9,7 +11,7 @@ from epifem.engine.coupling import argument_rows
 from epifem.engine.stages import Local
 from epifem.engine.system import Pulse, System, amount_row
 from epifem.engine.time_grid import TimeGrid
-from epifem.engine.workspace import Layout
+from epifem.engine.workspace import CARRIED, Layout
 
 _BATCH_VALUES = 1 << 14  # on small meshes, enough lanes that a step outweighs Python's overhead
 _LARGE_MESH = 400_000
@@ -31,6 +33,14 @@ def batch_lanes(nodes: int, paths: int, threads: int, dtype: DTypeLike) -> int:
     return vector * -(-vectors // (rounds * threads))
 
 
+def _with_factors(system: System) -> System:
+    """The system with each rate multiplied by its random factors."""
+    flows = system.flows
+    for factors in (source.factors for source in system.noise):
+        flows = tuple(replace(f, rate=f.rate * factors[f.name]) if f.name in factors else f for f in flows)
+    return replace(system, flows=flows)
+
+
 class Engine:
     """A system under one scheme, on one time grid. It is shared by all threads."""
 
@@ -45,6 +55,7 @@ class Engine:
         across_nodes: bool = False,
         threads_per_batch: int = 1,
     ) -> None:
+        system = _with_factors(system)
         self.system, self.scheme = system, find_scheme(scheme, system.demographic)
         early, late = (self.scheme.migration(system, half) for half in ("early", "late"))
         self.stages = [*early, *self.scheme.stages(system, np.dtype(dtype)), *reversed(late)]
@@ -52,6 +63,8 @@ class Engine:
         for coupling in system.couplings:
             names += [*coupling.symbols, *argument_rows(coupling)]
         names += system.inputs.switched
+        reads = [flow.rate for flow in system.flows] + [a for c in system.couplings for a in c.arguments]
+        names += sorted({name for expr in reads for name in expr.names if name.startswith(CARRIED)})
         names += [name for stage in self.stages for name in stage.rows()]
         self.layout = Layout(
             grid=grid,

@@ -14,12 +14,12 @@ from epifem.checks import name_tuple, settle
 from epifem.errors import EpifemError, suggest
 from epifem.model.commuting import AnyTrips, Commuting
 from epifem.model.interventions import Arrival, Change, Transfer
-from epifem.model.noise import Demographic, Jumps, Wiener
+from epifem.model.noise import Demographic, GammaNoise, Jumps, Wiener
 from epifem.model.roles import roles
 from epifem.model.strata import Strata
 from epifem.model.validate import validate
 
-Noise = Wiener | Jumps | Demographic
+Noise = Wiener | Jumps | GammaNoise | Demographic
 Intervention = Change | Arrival | Transfer
 
 
@@ -67,7 +67,7 @@ class Model:
         moving compartment -> {felt compartment: kernel}. Individuals move down the gradient of the kernel's
         convolution with the felt density, which is in length^2 per unit of time.
     noise
-        `Wiener`, `Jumps` and `Demographic` objects.
+        `Wiener`, `Jumps`, `GammaNoise` and `Demographic` objects.
     interventions
         `Change`, `Arrival` and `Transfer` objects.
     infected
@@ -138,7 +138,7 @@ class Model:
             aggregation=FrozenDict(
                 {c: _table(row, f"aggregation[{c!r}]") for c, row in self.aggregation.items()}
             ),
-            noise=_objects(self.noise, "noise", (Wiener, Jumps, Demographic)),
+            noise=_objects(self.noise, "noise", (Wiener, Jumps, GammaNoise, Demographic)),
             interventions=_objects(self.interventions, "interventions", (Change, Arrival, Transfer)),
             infected=None if self.infected is None else name_tuple(self.infected, "infected"),
         )

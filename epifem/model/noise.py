@@ -214,6 +214,43 @@ def _require_usable(distribution: Any) -> None:
 
 
 @dataclass(frozen=True)
+class GammaNoise:
+    """Gamma noise: a flow's rate times dG / dt, where G is a gamma process of mean t and variance sigma^2 t.
+
+    It is a Levy noise of infinite activity that keeps every rate positive. G is the same in the whole domain.
+
+    Parameters
+    ----------
+    on
+        The flows that share this noise.
+    sigma
+        The strength, in square roots of time: a number, a `Series`, or a formula in the parameters.
+    name
+        The source's name, by which two scenarios with one seed and one step share its random numbers.
+
+    Examples
+    --------
+    >>> import epifem as ef
+    >>> model = ef.models.sir().replace(noise=[ef.GammaNoise("infection", sigma=0.5), ef.Demographic()])
+    >>> model.noise[0].on
+    ('infection',)
+    """
+
+    on: Names
+    sigma: Value
+    name: str | None = None
+
+    def __post_init__(self) -> None:
+        settle(self, on=name_tuple(self.on, "`on` of GammaNoise"))
+        if is_number(self.sigma):
+            require_number(self.sigma, "sigma", least=0)
+        elif isinstance(self.sigma, list | tuple):
+            raise EpifemError(
+                "GammaNoise has one sigma. For flows that differ, give each its own GammaNoise."
+            )
+
+
+@dataclass(frozen=True)
 class Demographic:
     """Whole individuals: every flow and every move is a counting process.
 

@@ -12,7 +12,7 @@ from epifem.expressions.flows import parse_flow
 from epifem.expressions.parse import WORDS
 from epifem.model.commuting import Commuting, require_trips
 from epifem.model.interventions import Arrival, Change, reported_name
-from epifem.model.noise import Demographic
+from epifem.model.noise import Demographic, GammaNoise
 from epifem.model.strata import Strata
 
 if TYPE_CHECKING:
@@ -128,6 +128,8 @@ def _check_noise(model: Model) -> None:
     names = [source.name for source in sources if source.name is not None]
     for source in sources:
         for target in source.on:
+            if isinstance(source, GammaNoise):
+                _require_among(target, model.flows, "flow", "the GammaNoise, which multiplies a rate")
             _require_among(target, [*model.compartments, *model.flows], "compartment or flow", "the noise")
         if source.name is not None and names.count(source.name) > 1:
             raise EpifemError(f"Two sources of noise are called {source.name!r}. Give each its own name.")

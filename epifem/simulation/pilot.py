@@ -52,7 +52,10 @@ class Pilot:
         self.settings, self.save_every, self.steps = settings, min(save_every, settings.t_end), 0
         self.scheme = "second_order" if system.demographic else settings.scheme
         noise = tuple(
-            s for s in system.noise if not s.terms or s.events_per_time * settings.t_end < _MOST_JUMPS
+            s
+            for s in system.noise
+            if not s.factors  # gamma noise is drawn afresh for each step, so its mean stands in
+            and (not s.terms or s.events_per_time * settings.t_end < _MOST_JUMPS)
         )
         self.system = replace(system, demographic=False, noise=noise)
         self.redrawn = {source.label for source in noise if isinstance(source, White | Correlated)}

@@ -9,7 +9,7 @@ import numpy as np
 
 from epifem.checks import name_tuple, require_number, require_whole, settle
 from epifem.dates import CALENDAR_UNITS, as_date, as_moment, model_time
-from epifem.engine.catalogue import SCHEMES
+from epifem.engine.catalogue import DISCRETE, SCHEMES
 from epifem.errors import EpifemError, suggest
 
 
@@ -68,8 +68,10 @@ class Settings:
             raise EpifemError(
                 f"threshold is {self.threshold:g}, but it is the share infected: give at most 1."
             )
-        if not isinstance(self.scheme, str) or self.scheme not in SCHEMES:
-            raise EpifemError(f"Unknown scheme {self.scheme!r}. {suggest(self.scheme, SCHEMES)}")
+        if not isinstance(self.scheme, str) or self.scheme not in (known := [*SCHEMES, DISCRETE]):
+            raise EpifemError(f"Unknown scheme {self.scheme!r}. {suggest(self.scheme, known)}")
+        if self.scheme == DISCRETE and self.dt is None:
+            raise EpifemError(f"Under the scheme {DISCRETE!r} the step is part of the model. Give dt.")
 
     @property
     def save_interval(self) -> float | None:

@@ -5,6 +5,7 @@ import numpy as np
 from epifem.engine.block import Block
 from epifem.engine.counting.changes import Aggregate
 from epifem.engine.counting.environmental_noise import net_of_compensation, noise_stages
+from epifem.engine.counting.euler_multinomial import multinomial_stages
 from epifem.engine.counting.reactions import MOMENT, Reactions
 from epifem.engine.inputs import STEP
 from epifem.engine.noise.source import Gaussian
@@ -16,11 +17,14 @@ from epifem.engine.workspace import Workspace
 from epifem.errors import EpifemError
 
 
-def counting_stages(system: System, dtype: np.dtype, *, symmetric: bool) -> list[Stage]:
+def counting_stages(
+    system: System, dtype: np.dtype, *, symmetric: bool, discrete: bool = False
+) -> list[Stage]:
     """The stages of one step with whole individuals.
 
     Wiener noise, the flows, then movement. Jumps interrupt the flows at a random moment of each path's step,
-    which leaves no bias. If `symmetric`, the flows go on both sides of the jumps and of movement.
+    which leaves no bias. If `symmetric`, the flows go on both sides of the jumps and of movement. If
+    `discrete`, the flows come first, in one Euler-multinomial step.
     """
     if dtype != np.float64:
         raise EpifemError(
@@ -50,7 +54,9 @@ def counting_stages(system: System, dtype: np.dtype, *, symmetric: bool) -> list
             return []
         return [*midpoint_couplings(slowed, dtype, share * STEP), Reactions(slowed, begin, end)]
 
-    if movement and symmetric:
+    if discrete:
+        stages = (multinomial_stages(slowed, dtype) if system.flows else []) + stages + jumps + movement
+    elif movement and symmetric:
         stages += flows(0.0, 0.5, 0.5) + jumps + movement + flows(0.5, 1.0, 0.5)
     elif jumps:
         stages += flows(0.0, MOMENT, 2 / 3) + jumps + flows(MOMENT, 1.0, 2 / 3) + movement

@@ -1,6 +1,8 @@
 """What a random source gives the schemes (terms, in symbols) and a batch (those symbols' values)."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
+from types import MappingProxyType
 
 import numpy as np
 
@@ -45,6 +47,7 @@ class Source:
 
     label: str
     terms: tuple[Gaussian | Impulse, ...] = ()
+    factors: Mapping[str, Expr] = MappingProxyType({})  # of mean 1, on the rates of the flows so named
     events_per_time: float = 0.0  # expected, on one path
     bytes_per_lane: int = 0
 

@@ -12,6 +12,7 @@ import numpy as np
 from epifem.aliases import Values
 from epifem.domain.domain import Domain
 from epifem.domain.stratified import StratifiedDomain, count_strata, describe_copy
+from epifem.engine.catalogue import DISCRETE
 from epifem.engine.coupling import Coupling
 from epifem.engine.inputs import Inputs
 from epifem.engine.noise.switching import Chain
@@ -71,6 +72,7 @@ class Problem:
     first: tuple[Expr, ...]  # the state at the user's time 0, which is `initial` unless this run goes on
     earlier: State | None
     origin: float
+    stops: tuple[float, ...] = ()  # further times on which steps must land
 
     def with_settings(self, **changes: Any) -> Problem:
         return replace(self, settings=replace(self.settings, **changes))
@@ -119,8 +121,10 @@ class Problem:
 
     def breaks(self) -> tuple[float, ...]:
         """The times at which a coefficient jumps or an intervention happens."""
-        times = {*self.switches.times.tolist(), *(pulse.time for pulse in self.pulses)}
-        times.update(*(schedule.jumps(self.settings.t_end).tolist() for schedule in self.schedules))
+        times = {*self.stops, *(pulse.time for pulse in self.pulses)}
+        if self.settings.scheme != DISCRETE:
+            jumps = (schedule.jumps(self.settings.t_end).tolist() for schedule in self.schedules)
+            times.update(self.switches.times.tolist(), *jumps)
         return tuple(sorted(time for time in times if 0 < time < self.settings.t_end))
 
     def parameter_maps(self) -> dict[str, np.ndarray]:
@@ -198,6 +202,8 @@ def bind_problem(
             f"{type(domain).__name__}. Wrap a scikit-fem mesh as Domain(mesh)."
         )
     check_size(model, domain)
+    if settings.scheme == DISCRETE and Demographic() not in model.noise:
+        model = model.replace(noise=[*model.noise, Demographic()])
     earlier = read_earlier(initial, model, domain, settings) if is_result(initial) else None
     origin = 0.0 if earlier is None else earlier.time
     if model.strata is not None:

@@ -10,13 +10,23 @@ from epifem.domain.stratified import unstratified
 from epifem.engine.inputs import Inputs
 from epifem.engine.noise.brownian import Brownian, Spectral
 from epifem.engine.noise.correlated import Correlated
+from epifem.engine.noise.gamma import Gamma
 from epifem.engine.noise.jumps import Intensity, JumpSource
 from epifem.engine.noise.reach import Balls, EachNode, Everywhere
 from epifem.engine.noise.source import Source
 from epifem.engine.noise.white import White
 from epifem.errors import EpifemError, warn
 from epifem.expressions import Expr, evaluate, symbol
-from epifem.model.noise import Demographic, Hawkes, Jumps, Wiener, is_distribution, per_target, require_stable
+from epifem.model.noise import (
+    Demographic,
+    GammaNoise,
+    Hawkes,
+    Jumps,
+    Wiener,
+    is_distribution,
+    per_target,
+    require_stable,
+)
 from epifem.simulation.binding.binder import Binder
 from epifem.simulation.binding.marks import Mark, mean_size
 from epifem.simulation.binding.modes import neumann_modes
@@ -184,4 +194,22 @@ def _require_distances(domain: Domain, label: str) -> None:
         )
 
 
-_KINDS: dict[type, Any] = {Wiener: _Wiener, Jumps: _Jumps}
+class _Gamma:
+    """Gamma noise, bound."""
+
+    noun = "gamma noise"
+
+    def __init__(self, noise: GammaNoise, label: str, binder: Binder, t_end: float) -> None:
+        self.label, self.sigma = label, binder.coefficient(noise.sigma, f"sigma of the {label}")
+        self.exprs = dict.fromkeys(noise.on, self.sigma)
+        if not binder.inputs.is_per_path(self.sigma):
+            raise EpifemError(
+                f"sigma of the {label} depends on the place, but one gamma process serves the whole domain. "
+                "Give one value, or use Wiener noise."
+            )
+
+    def source(self, inputs: Inputs, order: np.ndarray) -> Source:
+        return Gamma(self.label, tuple(self.exprs), self.sigma, inputs)
+
+
+_KINDS: dict[type, Any] = {Wiener: _Wiener, Jumps: _Jumps, GammaNoise: _Gamma}
