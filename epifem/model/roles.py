@@ -88,7 +88,12 @@ def _behaviours(graph: Transmission) -> Iterator[tuple[set[str], bool]]:
     def has_aftermath(cycle: set[str]) -> bool:
         return bool(exits(cycle) - {None} - (healthy - graph.susceptible) - sources(cycle))
 
-    for cycle in (each for each in graph.cycles if not has_aftermath(each)):
+    def leaves_no_trace(cycle: set[str]) -> bool:
+        """Recovering to a state of lower risk is a trace."""
+        returns = exits(cycle) & graph.susceptible
+        return not has_aftermath(cycle) and (not returns or sources(cycle) & graph.susceptible <= returns)
+
+    for cycle in filter(leaves_no_trace, graph.cycles):
         for other in (each for each in graph.cycles if each != cycle and sources(each) & sources(cycle)):
             driven = [f for f in graph.driven if f.drivers & other]
             catches = any(f.source in cycle and f.target in other for f in driven)
@@ -159,7 +164,8 @@ def _dead_ends(
     at_risk = {str(name) for name in exposed}
     onward = moves(graph.spontaneous, carriers)
     onward = [(a, b) for a, b in onward if a not in at_risk]
-    after = reached((f.target for f in graph.spontaneous if f.source in carriers), onward)
+    exits = {f.target for f in graph.spontaneous if f.source in carriers} - carriers
+    after = reached(exits, onward)
     healthy = reached(at_risk, moves(graph.spontaneous, carriers))
     for flow in (f for f in graph.driven if f.drivers & carriers and f.target not in carriers):
         target, later = str(flow.target), reached([flow.target], onward) - {flow.target}
@@ -177,7 +183,7 @@ def _dead_ends(
             next_steps = {b for a, b in onward if a == target}
             ill, returns = bool(later & after - healthy), bool(next_steps & at_risk)
             # With no trace of its own, an infection ends just as a quarantine does.
-            unclear = bool(later & after - at_risk) or (returns and after <= healthy and after <= at_risk)
+            unclear = bool(later & after - at_risk) or flow.source in exits & next_steps
             counted = (ill or (unclear and not later & at_risk and target not in healthy)) and not returns
             found += [flow] * counted
             if (target in after - healthy) or (unclear and not (ill and counted)):

@@ -54,6 +54,7 @@ PLAIN = {
     "strains": (STRAINS, "IJ"),
     "superinfection": (STRAINS + "I -> J: k * I * J / N", "IJ"),
     "without immunity": ("*S -> I: S * I; *S -> J: S * J; I -> J: I * J; I -> S: I; J -> S: J", "IJ"),
+    "strains that reinfect": (STRAINS + "I -> J: I * J; *R -> I: R * I; R -> S: R; S -> V: S * I; V -> S: V", "IJ"),
     "coinfection": (
         "*S -> I: S * (I + C); *S -> J: S * (J + C); I -> C: I * (J + C); J -> C: J * (I + C); "
         "I -> R: I; J -> R: J; C -> R: C",
