@@ -6,6 +6,7 @@ from html import escape
 from typing import TYPE_CHECKING
 
 from epifem.errors import plural
+from epifem.model.roles import roles
 from epifem.results.peaks import FROM_FRAMES, is_tracked, saved_peaks
 from epifem.results.summary import outcomes
 from epifem.results.text import number
@@ -91,7 +92,7 @@ def as_text(result: Result) -> str:
     rows = summary_rows(result)
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     lines = ["   ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
-    lines += step_account(result) + cautions(result)
+    lines += [str(roles(result.model)), *step_account(result), *cautions(result)]
     if notes := result.settings.get("notes"):
         lines.append(
             f"The run gave {plural(len(notes), 'note')} on its limits, kept in `notes` and the report."
@@ -105,7 +106,8 @@ def summary_html(result: Result) -> str:
         tag = "td" if label else "th"
         cells = "".join(f"<{tag}>{escape(value)}</{tag}>" for value in values)
         rows.append(f'<tr><th style="text-align:left">{escape(label)}</th>{cells}</tr>')
-    lines = [*step_account(result), *cautions(result), *result.settings.get("notes", ())]
+    lines = [str(roles(result.model)), *step_account(result), *cautions(result)]
+    lines += result.settings.get("notes", ())
     return f"<table>{''.join(rows)}</table>" + "".join(f"<p>{escape(line)}</p>" for line in lines)
 
 
