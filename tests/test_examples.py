@@ -8,6 +8,7 @@ from pathlib import Path
 import pytest
 from click.testing import CliRunner
 
+import epifem as ef
 from epifem.cli import main
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
@@ -28,3 +29,16 @@ def test_scripts_draw_their_pictures(name, tmp_path, request):
 def test_scenarios_are_valid(name):
     result = CliRunner().invoke(main, ["check", "--example", name], catch_exceptions=False)
     assert result.exit_code == 0, result.output
+
+
+@pytest.mark.filterwarnings("error::epifem.EpifemWarning")
+@pytest.mark.parametrize("name", sorted(path.stem for path in EXAMPLES.glob("*.toml")))
+def test_scenarios_run_without_notes(name, tmp_path):
+    words = ["run", "--example", name, "--paths", "1", "-o", str(tmp_path)]
+    done = CliRunner().invoke(main, words, catch_exceptions=False)
+    assert done.exit_code == 0, done.output
+    assert "New infections: " in done.output
+    assert (tmp_path / "report.html").exists()
+    with ef.load(tmp_path / "result.nc") as result:
+        assert not result.notes
+        assert result.summary().loc["infections", "mean"] > 1000

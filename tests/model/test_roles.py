@@ -54,7 +54,10 @@ PLAIN = {
     "strains": (STRAINS, "IJ"),
     "superinfection": (STRAINS + "I -> J: k * I * J / N", "IJ"),
     "without immunity": ("*S -> I: S * I; *S -> J: S * J; I -> J: I * J; I -> S: I; J -> S: J", "IJ"),
-    "strains that reinfect": (STRAINS + "I -> J: I * J; *R -> I: R * I; R -> S: R; S -> V: S * I; V -> S: V", "IJ"),
+    "strains that reinfect": (
+        STRAINS + "I -> J: I * J; *R -> I: R * I; R -> S: R; S -> V: S * I; V -> S: V",
+        "IJ",
+    ),
     "coinfection": (
         "*S -> I: S * (I + C); *S -> J: S * (J + C); I -> C: I * (J + C); J -> C: J * (I + C); "
         "I -> R: I; J -> R: J; C -> R: C",
@@ -161,3 +164,32 @@ def test_twenty_age_groups_by_hand():
     assert set(found.infected) == {f"{c}{a}" for c in "EI" for a in ages}
     assert found.infections == tuple(f"infection{a}" for a in ages)
     assert not found.doubts
+
+
+def test_the_choice_is_shown_and_a_doubt_is_a_warning():
+    model, mixed = written(DOUBTFUL["imitation"][0])[0], ef.Domain.well_mixed()
+    assert "  infected\n    I\n  new infections\n    f0\n  in doubt" in repr(model)
+    assert "new infections" in model._repr_html_()
+    with pytest.warns(ef.EpifemWarning, match=r'behaviour.*infected=\["I"\]'):
+        result = ef.simulate(model, mixed, {"S": 99, "I": 1}, t_end=1, dt=1, threads=1)
+    for text in (repr(result), result._repr_html_()):
+        assert "Infected: I. New infections: f0." in text
+    with pytest.warns(ef.EpifemWarning, match="behaviour"):
+        assert ef.r0(model, mixed, {"S": 99, "I": 1}).value == pytest.approx(3)
+
+
+@pytest.mark.filterwarnings("ignore:.*(behaviour|at the start)")
+@pytest.mark.parametrize(
+    ("name", "expected"),
+    [
+        *((name, 3) for name in ("reinfection", "tracing", "superinfection", "media", "shielding")),
+        *((name, 3) for name in ("travellers", "spillover", "imports for all", "counter")),
+        *((name, 0.3 / 1.1) for name in ("traced cases", "lockdown")),
+        ("free beds", 0.3 / 0.15),
+        ("vertical", (0.3 + 0.005) / 0.1),
+        ("dead-end hosts", 3),
+    ],
+)
+def test_r0_follows_the_roles(name, expected):
+    model = written((PLAIN | DOUBTFUL)[name][0])[0]
+    assert ef.r0(model, ef.Domain.well_mixed(), {"S": 0.99, "I": 0.01}).value == pytest.approx(expected)

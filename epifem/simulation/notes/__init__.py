@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING
 from epifem.errors import warn
 from epifem.simulation.notes.barriers import thin_barrier
 from epifem.simulation.notes.compensation import clipped_compensation
+from epifem.simulation.notes.doubts import doubtful_roles
 from epifem.simulation.notes.empty_land import stranded
 from epifem.simulation.notes.fronts import unresolved_front
 from epifem.simulation.notes.small_numbers import few_to_a_node, regrowth
@@ -25,6 +26,7 @@ if TYPE_CHECKING:
 
 # Those that need no result are said before the first step.
 BEFORE: tuple[Callable[[Run], Iterable[str]], ...] = (
+    doubtful_roles,
     stranded,
     thin_barrier,
     few_to_a_node,
