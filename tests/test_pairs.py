@@ -11,11 +11,12 @@ import epifem as ef
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::epifem.EpifemWarning")]
 
-FLOWS = {"infection": "S -> I: beta * S * I / N", "recovery": "I -> R: gamma * I"}
+FLOWS = {"infection": "S -> I: beta * S * force", "recovery": "I -> R: gamma * I"}
 BASE = {
     "model": {
         "compartments": ["S", "I", "R"],
         "flows": FLOWS,
+        "definitions": {"felt": "I", "share": "met(felt, N)", "force": "share"},
         "parameters": {"beta": 0.6, "gamma": 0.2},
         "diffusion": {"S": 0.05, "I": 0.05},
         "noise": [],
@@ -23,6 +24,7 @@ BASE = {
     "run": {"t_end": 4, "dt": 0.25, "save_every": 2, "paths": 3, "seed": 1, "keep": 3},
     "dim": 2,
 }
+TRIPS = ef.Trips([[0, 900], [1500, 0]])
 FEATURES = {
     "correlated": {"model": {"noise": [ef.Wiener("infection", 0.2, length=1)]}},
     "hawkes": {"model": {"noise": [ef.Jumps("recovery", ef.Hawkes(0.5, 0.5, 1), 0.3, radius=1.5)]}},
@@ -30,7 +32,7 @@ FEATURES = {
     "switching": {"model": {"parameters": {"gamma": ef.Switching([0.1, 0.4], 1.0)}}},
     "contact": {
         "model": {
-            "flows": {"infection": "S -> I: beta * S * conv(K, I) / N"},
+            "definitions": {"felt": "conv(K, I)"},
             "kernels": {"K": "0.3 * exp(-r**2)"},
         }
     },
@@ -43,6 +45,16 @@ FEATURES = {
                 ef.Transfer("S", "R", 1.3, 0.3, name="shots"),
             ]
         }
+    },
+    "strata": {
+        "model": {
+            "strata": ef.Strata("age", ["young", "old"], [0.4, 0.6], [[1, 0.3], [0.2, 0.5]], ageing=[0.1]),
+            "definitions": {"force": "contacts(share)"},
+        }
+    },
+    "trips": {"model": {"commuting": ef.Commuting(TRIPS), "travel": {"R": TRIPS}}},
+    "trigger": {
+        "model": {"interventions": [ef.Change("beta", factor=0.5, when="region_total(pooled(R)) > 50")]}
     },
     "float32": {"run": {"dtype": "float32"}},
     "second_order": {"run": {"scheme": "second_order"}},
@@ -66,7 +78,8 @@ def merged(first, second):
 
 @functools.cache
 def domain_of(dim):
-    return ef.Domain.rectangle(4, 3, 0.2) if dim == 2 else ef.Domain.box(4, 2, 2, 0.4)
+    mesh = (ef.Domain.rectangle(4, 3, 0.2) if dim == 2 else ef.Domain.box(4, 2, 2, 0.4)).mesh
+    return ef.Domain(mesh.with_subdomains({"west": lambda x: x[0] < 2, "east": lambda x: x[0] >= 2}))
 
 
 def build(*names):
@@ -87,7 +100,9 @@ def test_pairs(pair):
             run(*pair)
         return
     result = run(*pair)
-    totals = {name: each.to_numpy() for name, each in result.totals.items()}
+    totals = {
+        name: each.to_numpy() for name, each in result.totals.sum("age" if "strata" in pair else []).items()
+    }
     people = totals["S"] + totals["I"] + totals["R"]
     slack = people.max() * (1e-5 if "float32" in pair else 1e-10)
     assert np.ptp(people, axis=1).max() < slack
@@ -121,7 +136,7 @@ def test_each_with_one_path_and_with_resume(name, tmp_path):
 
 
 @pytest.mark.parametrize(
-    "name", ["hawkes", "switching", "contact", "aggregation", "residence", "interventions", "solid"]
+    "name", ["hawkes", "switching", "contact", "aggregation", "residence", "interventions", "solid", "trips"]
 )
 def test_each_with_a_fit(name):
     model, domain, start, settings = build(name)

@@ -91,8 +91,11 @@ class TriggerWatch:
                 0.0 if self.system.demographic else self._fire(each, (which & ~each.on) * (1 - moment), 0.0)
             )
         self._blocks = None
+        left = [self._scale(each) for each in self.switches]
         self._run(block, k, stages)
         before_pulses()
+        for j, each in enumerate(self.switches):
+            early[j] = early[j] * self._scale(each) / np.where(left[j] > 0, left[j], 1)
         for each, which, moment, moved in zip(self.switches, due, moments, early, strict=True):
             each.switch(which, start + moment * length)
             self._fire(each, which & each.on, moved)
@@ -183,6 +186,15 @@ class TriggerWatch:
             due = self._due(switches, reading, start + middle * length)
             low, high = np.where(due, low, middle), np.where(due, middle, high)
         return high
+
+    def _scale(self, switches: Switches) -> np.ndarray:
+        """What a pulse is a fraction of, or 1. A part that was moved early is reckoned to grow with it."""
+        pulse = None if switches.trigger.pulse is None else self.system.pulses[switches.trigger.pulse]
+        return (
+            self.space.row(pulse.source).copy()
+            if pulse and pulse.source and pulse.count is None
+            else np.ones(())
+        )
 
     def _fire(
         self, switches: Switches, share: np.ndarray, moved: np.ndarray | float, turn: int = -1
