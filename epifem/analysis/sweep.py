@@ -65,7 +65,7 @@ def sweep(
     by_region
         Whether to give the totals of each region.
     dt
-        The step, in the model's unit of time. By default it is chosen from the rates.
+        The step, in the model's unit of time. By default it is chosen from a measured error.
     save_every
         The model time between saved frames; by default there are some fifty. With a start date it may be
         "month", "week" (from Monday) or "mmwr week" (from Sunday).

@@ -26,7 +26,7 @@ from epifem.simulation.progress import reporting
 from epifem.simulation.settings import Settings
 
 _FIRST_STEPS = 2048
-_MOST_FIRST_STEPS = 1 << 16
+_MOST_FIRST_STEPS = 1 << 17
 _STRETCHES = 64
 _DOUBLINGS = 5
 _EVENTS_IN_ALL = 400  # of the rarest jumps, or the spread between paths would not show their effect
@@ -101,7 +101,7 @@ def growth_rate(
         The last model time or, with `start_date`, a date. By default the run is doubled until the rate has
         settled.
     dt
-        The step, in the model's unit of time. By default it is chosen from the rates.
+        The step, in the model's unit of time. By default it is chosen from a measured error.
     paths
         How many paths to average, under noise.
     seed
@@ -216,7 +216,8 @@ def _first_run(
             "Give t_end, or leave the change out."
         )
     wanted = max(wanted, 4 * last / step)  # the first quarter of a run is not counted
-    return step, max(_FIRST_STEPS, whole * math.ceil(wanted / whole))
+    fewest = _FIRST_STEPS if settings.dt else 2 * _FIRST_STEPS  # a measured step errs on the short side
+    return step, max(fewest, whole * math.ceil(wanted / whole))
 
 
 def _last_change(problem: Problem) -> float:

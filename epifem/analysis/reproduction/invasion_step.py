@@ -9,11 +9,12 @@ from epifem.expressions import symbol
 from epifem.simulation.binding.problem import Problem
 from epifem.simulation.step_size import choose_step
 
-_TRACE = 1e-6  # of the people: it grows freely for a dozen e-foldings, and is well above rounding
-_AIM, _NOISY_AIM = 1e-3, 5e-3
+# Of the people. Errors add up over the e-foldings that it grows by, so a few keep the aim one on the rate.
+_TRACE = 1e-2
+_NOISY_AIM = 1e-2
 
 
-def invasion_step(rare: DiseaseFreeProblem, people: np.ndarray, problem: Problem) -> float:
+def invasion_step(rare: DiseaseFreeProblem, people: np.ndarray, problem: Problem, aim: float = 2e-3) -> float:
     """The automatic step of `problem`, which starts without infection, once a trace of it is added.
 
     A rate of growth is a mean, so single paths need not be as accurate as they are for `simulate`.
@@ -23,5 +24,5 @@ def invasion_step(rare: DiseaseFreeProblem, people: np.ndarray, problem: Problem
     seeded = replace(problem.with_inputs(nodal={"start.trace": _TRACE * people}), initial=initial)
     system, settings = seeded.system(), problem.settings
     return choose_step(
-        system, settings, settings.t_end, aim=_NOISY_AIM if system.noise else _AIM, pathwise=0
+        system, settings, settings.t_end, aim=_NOISY_AIM if system.noise else aim, pathwise=0
     ).dt

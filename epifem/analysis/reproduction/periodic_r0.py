@@ -21,6 +21,7 @@ from epifem.simulation.binding.problem import Problem
 _DIVISOR = "r0.divisor"
 _TRIALS = 8
 _TOLERANCE = 1e-4
+_STEP_ERROR = 5e-4
 _MOST_STEPS = 200_000
 
 
@@ -81,7 +82,9 @@ class _Cycle:
     """One period, stepped again and again: the power method."""
 
     def __init__(self, rare: DiseaseFreeProblem, problem: Problem, people: np.ndarray) -> None:
-        problem = problem.with_settings(dt=problem.settings.dt or invasion_step(rare, people, problem))
+        problem = problem.with_settings(
+            dt=problem.settings.dt or invasion_step(rare, people, problem, _STEP_ERROR)
+        )
         self.rare, self.invasion = rare, Invasion(problem, rare.roles, people)
         self.batch, self.system = self.invasion.ensemble.batches[0], self.invasion.run.system
         self.people = people[self.system.order, None] + 1e-3 * people.max()
