@@ -11,7 +11,7 @@ from epifem.errors import EpifemError, listing, warn
 from epifem.readers.rows import TOTAL, Rows
 
 _ALL = re.compile(
-    r"(all|both)([ _-]?(ages?|sex(es)?|genders|races|persons|people|causes|districts|regions|areas|.*groups))?"
+    r"(all|both)([ _-]?(ages?|sex(es)?|genders|races|persons|causes|districts|regions|areas|.*groups))?"
     r"|_?t|btsx|persons|overall|tous|todos|ambos sexos|tutti",
     re.IGNORECASE,
 )

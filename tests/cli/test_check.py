@@ -30,7 +30,9 @@ def check(tmp_path):
     (tmp_path / "towns.csv").write_text("year,x,y,n\n2019,1,1,7\n2020,1,1,1200\n2020,50,1,30\n")
     (tmp_path / "weeks.csv").write_text("week,cases,gamma\n2020W53,1,0.1\n2021W1,5,0.1\n2021W2,9,0.2\n")
     axes = {"time": pd.date_range("2021-01-01", periods=2, freq="MS"), "y": [0.5, 1.5], "x": [0.5, 1.5]}
-    xr.DataArray(2.0, axes, name="tp", attrs={"units": "mm"}).to_netcdf(tmp_path / "rain.nc")
+    xr.DataArray([[[2.0] * 2] * 2] * 2, axes, name="tp", attrs={"units": "mm"}).to_netcdf(
+        tmp_path / "rain.nc"
+    )
 
     def run(tables):
         (tmp_path / "s.toml").write_text(SCENARIO + tables)
