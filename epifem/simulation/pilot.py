@@ -64,7 +64,8 @@ class Pilot:
 
         small = system.nodes <= _SMALL_MESH
         cases = spread_paths(system, 64 if small and not noise else 8)
-        self.draws = (16 if system.nodes == 1 else 8 if small else 2) if noise else 1
+        differing = bool(noise) or (system.earlier is not None and len(system.earlier.densities) > 1)
+        self.draws = (16 if system.nodes == 1 else 8 if small else 2) if differing else 1
         self.paths, self.streams = cases.repeat(self.draws), np.tile(np.arange(self.draws), len(cases))
 
         frames = math.floor(self.t_end / self.save_every + 1e-6)
