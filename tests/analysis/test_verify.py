@@ -179,3 +179,19 @@ def test_the_command(tmp_path):
     assert "halve the edges" in result.stdout
     assert 101 < len(ef.Domain.read(mesh).points) < 400
     assert "exists" in CliRunner().invoke(main, words).output
+
+
+def test_equal_strata_have_the_errors_and_the_note_of_one_population():
+    line, settings = ef.Domain.interval(0, 200, 8), {"t_end": 80, "dt": 0.5}
+    flows = {**SIR.flows, "infection": "S -> I: beta * S * contacts(I / N)"}
+    strata = ef.Strata("age", ["young", "old"], shares=[0.3, 0.7], contacts=[[0.5, 0.5], [0.2, 0.8]])
+    split = SIR.replace(flows=flows, strata=strata).with_parameters(
+        gamma=ef.ByStratum([0.1, line.evaluate(0.1)])
+    )
+    tables, notes = [], []
+    for model in (SIR, split):
+        with pytest.warns(ef.EpifemWarning, match="too coarse") as seen:
+            tables.append(ef.verify(model, line, FRONT, record=["I"], **settings))
+        notes.append(str(seen[0].message))
+    assert notes[0] == notes[1]
+    assert tables[1].space_error.to_numpy() == pytest.approx(tables[0].space_error.to_numpy(), rel=0.02)

@@ -63,6 +63,8 @@ def tabulate(
         verdict = f"Every row is within {GOAL:.0%}{' on this mesh' * measured} at dt = {dt:.6g}."
     else:
         verdict = f"What passes {GOAL:.0%} may be sampling error alone: more paths would tell."
+    if domain.dim and not measured:
+        verdict += " That leaves out the error in space, which is unknown."
     table.advice = f"The largest error is {' and '.join(found[: 1 + measured])}. {verdict}"
     return table
 

@@ -34,7 +34,7 @@ def thin_barrier(run: Run) -> Iterator[str]:
         if trace in seen or not (along := _AlongEdges(problem, trace)).sources:
             continue
         seen.add(trace)
-        times = [run.times[0], *run.system.breaks][: 6 if trace.names & problem.inputs.timed else 1]
+        times = [0.0, *run.system.breaks][: 6 if trace.names & problem.inputs.timed else 1]
         times = np.convolve([*times, run.settings.t_end], [0.5, 0.5], "valid").tolist()
         for leak in filter(None, (_leak(along, time) for time in times)):
             node, length, width, share = leak

@@ -30,9 +30,9 @@ def unresolved_front(run: Run, result: Result) -> Iterator[str]:
     if system.diffusion is None or not run.infected.any():
         return
     arrival = np.resize(_arrivals(run, result), system.nodes)
-    if not (arrival > run.times[0]).any():
+    if not (arrival > 0).any():
         return
-    nodes = sample(domain.weights * (arrival > run.times[0]))
+    nodes = sample(domain.weights * (arrival > 0))
     onset = Onset(run, nodes, arrival[nodes])
     before = np.searchsorted(run.times, arrival[nodes]) - 1
     slopes = onset.slopes({name: _gather(result, name, before, nodes) for name in system.compartments})
@@ -122,7 +122,7 @@ def _arrivals(run: Run, result: Result) -> np.ndarray:
 
     A mild epidemic stays under the maps' threshold. It arrives with a tenth of its usual attack rate.
     """
-    weights, arrival = result.domain.weights, result.maps["arrival_time"].values
+    weights, arrival = result.domain.weights, result.maps["arrival_time"].values - run.problem.origin
     attack = np.nan_to_num(result.maps["attack_rate"].values)
     if (attack * weights) @ np.isfinite(arrival) >= attack @ weights / 2:
         return arrival

@@ -55,7 +55,7 @@ def few_to_a_node(run: Run) -> Iterator[str]:
 
 def _losses(run: Run, nodes: np.ndarray, state: State, crowd: np.ndarray) -> tuple[float, float]:
     """The mean share of transmission lost at `nodes`, and their mean local reproduction number."""
-    system, domain, onset = run.system, run.problem.domain, Onset(run, nodes, run.times[0])
+    system, domain, onset = run.system, run.problem.domain, Onset(run, nodes, 0.0)
     infections = [flow for flow in system.flows if flow.name in roles(run.problem.model).infections]
     new = onset.slopes(state, infections)
     leaving = new - onset.slopes(state)
@@ -115,7 +115,8 @@ def regrowth(run: Run, result: Result) -> Iterator[str]:
         where = f"In {len(paths):,} of {len(course):,} paths, " if len(course) > 1 else ""
         yield (
             f"{where}{names} falls to {course[path, trough]:.2g} of an individual at "
-            f"t = {run.times[trough]:g}, and then regrows to {course[path, trough:].max():,.0f}. "
+            f"t = {run.problem.origin + run.times[trough]:g}, and then regrows to "
+            f"{course[path, trough:].max():,.0f}. "
             "With whole individuals, the chance that any infection is left by then is at most about "
             f"{course[path, trough]:.2g}. Count them with "
             "noise=Demographic(), or add the imported cases that would restart it, as an Arrival or a flow."
@@ -129,7 +130,7 @@ def _highest_later(courses: np.ndarray) -> np.ndarray:
 def _strains(run: Run, start: State, people: np.ndarray) -> list[np.ndarray]:
     """The groups of infected compartments that feed one another, as masks."""
     nodes = sample(people * run.problem.domain.weights)
-    onset = Onset(run, nodes, np.linspace(run.times[0], run.settings.t_end, len(nodes)))
+    onset = Onset(run, nodes, np.linspace(0.0, run.settings.t_end, len(nodes)))
     slopes = np.abs(onset.slopes({name: each[nodes] + people[nodes] for name, each in start.items()}))
     linked = (slopes > 1e-5 * slopes.max()).any(axis=0) | np.eye(len(onset.infected), dtype=bool)
     return list(np.unique(np.linalg.matrix_power(linked | linked.T, len(linked)), axis=0))
