@@ -1,16 +1,15 @@
 """The order in which the engine keeps the nodes, which decides how memory is passed over."""
 
 from dataclasses import dataclass
+from math import atan2
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
+from epifem.engine.compiler.jit import jit
 from epifem.engine.movement.dissection import Dissection, dissect
 from epifem.engine.movement.graph import Graph, canonical
-
-# Solids of up to this many nodes are always factored.
-_SMALL_SOLID = 15_000
 
 
 @dataclass(frozen=True)
@@ -19,7 +18,7 @@ class Numbering:
 
     `order[k]` is the mesh node at position k, and `graph` and `points` are by position.
 
-    Every solver works under any numbering. With a `dissection`, a factor works without moving the state.
+    Every solver works under any numbering. With a `dissection`, a factor reads the state in order.
     """
 
     pattern: sparse.csr_matrix  # as the mesh numbers it
@@ -29,17 +28,64 @@ class Numbering:
     dissection: Dissection | None = None
 
 
-def number_nodes(stiffness: sparse.spmatrix, points: np.ndarray) -> Numbering:
-    """The numbering that suits a mesh. Only the pattern of `stiffness` is used."""
-    large_solid = points.shape[1] == 3 and len(points) > _SMALL_SOLID
-    return (banded if large_solid else dissected)(stiffness, points)
-
-
 def banded(stiffness: sparse.spmatrix, points: np.ndarray) -> Numbering:
-    """Reverse Cuthill-McKee, which keeps neighbours close."""
+    """Cuthill and McKee's numbering, ring by ring from one end, which keeps neighbours close."""
     pattern = canonical(stiffness)
-    order = reverse_cuthill_mckee(pattern, symmetric_mode=True).astype(np.int64)
-    return Numbering(pattern, order, Graph.of(pattern).renumbered(order), points[order])
+    graph = Graph.of(pattern)
+    if points.shape[1] == 2:
+        order, seeds = (
+            np.empty(graph.nodes, np.int64),
+            np.argsort(points[:, np.ptp(points, axis=0).argmax()], kind="stable"),
+        )
+        _rings(
+            graph.starts,
+            graph.neighbours,
+            np.array(points, order="C"),
+            seeds,
+            order,
+            np.full(graph.nodes, -1),
+            np.empty(graph.nodes),
+        )
+    else:
+        order = reverse_cuthill_mckee(pattern, symmetric_mode=True).astype(np.int64)
+    return Numbering(pattern, order, graph.renumbered(order), points[order])
+
+
+@jit
+def _rings(
+    starts: np.ndarray,
+    neighbours: np.ndarray,
+    points: np.ndarray,
+    seeds: np.ndarray,
+    order: np.ndarray,
+    parents: np.ndarray,
+    turns: np.ndarray,
+) -> None:
+    """A breadth-first search that takes a node's new neighbours from right to left.
+
+    Each ring is then numbered along its length, so nodes side by side have neighbours side by side.
+    """
+    done = found = 0
+    for seed in seeds:
+        if parents[seed] < 0:
+            order[found], parents[seed] = seed, seed
+            found += 1
+        while done < found:
+            node, first = order[done], found
+            x, y = points[node, 0], points[node, 1]
+            ahead_x, ahead_y = x - points[parents[node], 0], y - points[parents[node], 1]
+            for edge in range(starts[node], starts[node + 1]):
+                other = neighbours[edge]
+                if parents[other] < 0:
+                    to_x, to_y = points[other, 0] - x, points[other, 1] - y
+                    parents[other], at = node, found
+                    turns[other] = atan2(ahead_x * to_y - ahead_y * to_x, ahead_x * to_x + ahead_y * to_y)
+                    while at > first and turns[order[at - 1]] > turns[other]:
+                        order[at] = order[at - 1]
+                        at -= 1
+                    order[at] = other
+                    found += 1
+            done += 1
 
 
 def dissected(stiffness: sparse.spmatrix, points: np.ndarray) -> Numbering:

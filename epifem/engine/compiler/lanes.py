@@ -12,7 +12,7 @@ from llvmlite import binding, ir
 from numba import types
 from numba.extending import models, register_model
 
-from epifem.engine.compiler.simd import VECTOR_BYTES, Vector, as_vector, intrinsic
+from epifem.engine.compiler.simd import VECTOR_BYTES, Vector, as_vector, emit_prefetch, intrinsic
 
 # Columns of the factor that share one list of rows. The kernels are written out for this number.
 PANEL = 4
@@ -136,3 +136,33 @@ def span(typing: Any, array: Any) -> Any:
     """How many lanes `get` reads, as a constant."""
     count = _kind(array).count
     return types.intp(array), lambda context, *_: context.get_constant(types.intp, count)
+
+
+@intrinsic
+def entry(typing: Any, array: Any, index: Any) -> Any:
+    """The `index`-th number of a flat array, or the `index`-th vector of an array of vectors."""
+    kind = array.dtype if array.ndim == 1 else _kind(array)
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        wanted = context.get_value_type(kind)
+        start = context.make_array(array)(context, builder, values[0]).data
+        at = context.cast(builder, values[1], index, types.intp)
+        address = builder.gep(start, [builder.mul(at, at.type(getattr(kind, "count", 1)))])
+        return builder.load(
+            builder.bitcast(address, wanted.as_pointer()), align=array.dtype.bitwidth // 8, typ=wanted
+        )
+
+    return kind(array, index), emit
+
+
+@intrinsic
+def request(typing: Any, array: Any, offset: Any) -> Any:
+    """Prefetch what `get` would read at `offset`, which may lie outside the array."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        address = _address(context, builder, signature, values)
+        for lane in range(0, _kind(array).count, VECTOR_BYTES * 8 // array.dtype.bitwidth):
+            emit_prefetch(builder, builder.gep(address, [ir.IntType(32)(lane)]))
+        return context.get_dummy_value()
+
+    return types.none(array, offset), emit

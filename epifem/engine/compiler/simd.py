@@ -190,17 +190,22 @@ def store(typing: Any, array: Any, offset: Any, value: Any) -> Any:
     return types.none(array, offset, value), emit
 
 
+def emit_prefetch(builder: Any, address: Any) -> None:
+    """Write the IR that asks for the cache line at `address`."""
+    word = ir.IntType(32)
+    kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, word, word, word])
+    function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+    read, keep, data = word(0), word(3), word(1)
+    builder.call(function, [builder.bitcast(address, cgutils.voidptr_t), read, keep, data])
+
+
 @intrinsic
 def prefetch(typing: Any, array: Any, offset: Any) -> Any:
     """Ask for the cache line at `offset`, which may lie outside the array."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        word = ir.IntType(32)
-        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, word, word, word])
-        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        address = builder.bitcast(_address(context, builder, signature, values)[0], cgutils.voidptr_t)
-        read, keep, data = word(0), word(3), word(1)
-        builder.call(function, [address, read, keep, data])
+        start = context.make_array(array)(context, builder, values[0]).data
+        emit_prefetch(builder, builder.gep(start, [context.cast(builder, values[1], offset, types.intp)]))
         return context.get_dummy_value()
 
     return types.none(array, offset), emit

@@ -101,6 +101,8 @@ def _over_relaxation(mass_shares: np.ndarray) -> float:
 class ChebyshevSolver:
     """A solver of an `ImplicitSystem` by a fixed number of iterations. It restores each piece's total."""
 
+    bundles = True
+
     def __init__(self, relaxation: Relaxation, system: ImplicitSystem, pieces: Pieces) -> None:
         self._relaxation, self._steps, self._pieces = relaxation, relaxation.steps(), pieces
         dtype, nodes = relaxation.dtype, system.graph.nodes
@@ -109,10 +111,6 @@ class ChebyshevSolver:
         work = np.empty((4, nodes), dtype)
         take_lanes(system.density.astype(dtype), 0, self._entering, work[0])
         self._leaving = (system.density / self._iterate(*work)).astype(dtype)
-        triangles = (*relaxation.lower, *relaxation.upper)
-        self.multiplications = len(self._steps) * (2 * len(relaxation.lower[1]) + 3 * nodes)
-        self.bytes_read = len(self._steps) * sum(array.nbytes for array in triangles)
-        self.passes = 6 * len(self._steps) + 8
 
     def _iterate(self, right: np.ndarray, x: np.ndarray, v: np.ndarray, previous: np.ndarray) -> np.ndarray:
         relaxation = self._relaxation

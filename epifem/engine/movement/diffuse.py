@@ -1,4 +1,4 @@
-"""The implicit stage: each compartment's diffusivity, at each step, to a factorised operator."""
+"""The movement stage: each compartment's diffusivity, at each step, to an operator."""
 
 import numpy as np
 
@@ -34,7 +34,7 @@ class Diffuse(Stage):
         if not diffusivity.any():
             return None
 
-        def factorise() -> MovementOperator:
+        def make() -> MovementOperator:
             return self.diffusion.plan.operator(
                 self.diffusion.assemble(diffusivity),
                 self.weights,
@@ -46,7 +46,7 @@ class Diffuse(Stage):
                 positive=self.positive,
             )
 
-        with self.operators.using(diffusivity, length, factorise) as operator:
+        with self.operators.using(diffusivity, length, make) as operator:
             return operator
 
     def start(self, space: Workspace) -> Step:

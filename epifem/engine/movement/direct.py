@@ -10,7 +10,7 @@ from epifem.engine.movement.dissection import Dissection
 from epifem.engine.movement.factor import Factor, balanced_reciprocals, factorise, padded
 from epifem.engine.movement.graph import ImplicitSystem, require_solvable
 from epifem.engine.movement.scratch import Scratch
-from epifem.engine.movement.substitution import assign_slots, backward, forward
+from epifem.engine.movement.substitution import PANELS_AHEAD, assign_slots, backward, forward
 
 # Couplings below this fraction of the masses they join are dropped from the factor.
 DROP_TOLERANCE = {"float64": 1e-13, "float32": 1e-8}
@@ -19,11 +19,13 @@ _WORTH_SHARING = 1_000_000
 
 
 class DirectSolver:
-    """A solver, by factorisation, of an `ImplicitSystem` whose nodes are numbered as in the dissection."""
+    """A solver of a system that is numbered as the dissection is. Its node k is the state's `order[k]`."""
 
-    passes = 2
+    bundles = True
 
-    def __init__(self, dissection: Dissection, system: ImplicitSystem, dtype: np.dtype, threads: int) -> None:
+    def __init__(
+        self, dissection: Dissection, system: ImplicitSystem, order: np.ndarray, dtype: np.dtype, threads: int
+    ) -> None:
         factor = factorise(dissection, system, DROP_TOLERANCE[dtype.name])
         require_solvable(factor.pivots, dtype)
         weights, density = system.weights.astype(dtype), system.density.astype(dtype)
@@ -44,9 +46,10 @@ class DirectSolver:
         self._separators = (dissection.parts[-1], len(factor.triangles))
         self._threads = threads
         slots, self._height = self._slots(factor)
-        self._factor = (factor.starts, slots, slots[factor.rows], factor.shares, factor.triangles)
+        # The last panel is filled up with weightless copies of the last node. More follow, to be prefetched.
+        places = np.pad(order, (0, PANEL * (1 + PANELS_AHEAD)), "edge").astype(np.int32)
+        self._factor = (factor.starts, slots, slots[factor.rows], factor.shares, factor.triangles, places)
         self.multiplications = 2 * (factor.shares.size + factor.triangles.size) + 3 * len(slots)
-        self.bytes_read = 2 * sum(array.nbytes for array in self._factor) + 3 * self._weights.nbytes
 
     def _slots(self, factor: Factor) -> tuple[np.ndarray, int]:
         """The places of the nodes in the fronts that substitution works in.

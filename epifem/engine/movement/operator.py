@@ -1,6 +1,7 @@
-"""One movement step: one or two implicit solves, then the repair of undershoots."""
+"""One movement step: explicit stages or one or two implicit solves, then the repair of undershoots."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from math import sqrt
 from typing import Protocol
 
@@ -9,6 +10,7 @@ import numpy as np
 from epifem.engine.compiler.jit import jit
 from epifem.engine.compiler.lanes import BUNDLE, get, kernel_view, put, span
 from epifem.engine.compiler.simd import VECTOR_BYTES, fma
+from epifem.engine.movement.graph import ImplicitSystem
 from epifem.engine.movement.pieces import Pieces
 from epifem.engine.movement.repair import repair
 from epifem.engine.movement.scratch import Scratch
@@ -18,33 +20,34 @@ STAGE = 1 - sqrt(0.5)
 
 
 class Solver(Protocol):
-    """A solver of a backward Euler step. The counts are for one solve of one vector of lanes."""
+    """A backward Euler step, or a whole explicit one. It marks the negative values that it leaves."""
 
-    multiplications: int
-    bytes_read: int  # of the matrix or its factor
-    passes: int  # over arrays the size of the state
+    bundles: bool  # whether a single path's compartments are faster side by side
 
     def solve(self, u: np.ndarray, scratch: Scratch) -> None: ...
 
 
 class MovementOperator:
-    """One implicit step of movement, ready to be applied.
+    """One step of movement, ready to be applied.
 
-    Immutable, so threads share it. With no solver, nothing moves.
+    Immutable, so threads share it. With no solver, nothing moves. `two_stages` makes SDIRK2 of the solver.
     """
 
     def __init__(
         self,
         solver: Solver | None,
-        pieces: Pieces,
+        system: ImplicitSystem,
+        dtype: np.dtype,
         *,
-        second_order: bool,
-        positive: bool,
+        two_stages: bool = False,
+        positive: bool = True,
     ) -> None:
-        self.solver = solver
-        self._pieces = pieces
-        self._second_order = second_order
-        self._positive = positive
+        self.solver, self._system, self._dtype = solver, system, dtype
+        self._two_stages, self._positive = two_stages, positive
+
+    @cached_property
+    def _pieces(self) -> Pieces:
+        return Pieces(self._system, self._dtype)
 
     def apply(self, u: np.ndarray, scratch: Scratch) -> None:
         """Advance `u`, of shape (nodes, lanes) and numbered by the plan, in place."""
@@ -58,7 +61,8 @@ class MovementOperator:
         """
         for u in states:
             self._check(u, scratch)
-        single = [u for u in states if u.shape[1] == 1]
+        bundles = self.solver is not None and self.solver.bundles
+        single = [u for u in states if bundles and u.shape[1] == 1]
         while len(single) > 1:
             members, single = single[:BUNDLE], single[BUNDLE:]
             # Spare lanes repeat a member, and so write back the same values.
@@ -67,15 +71,14 @@ class MovementOperator:
             _interleave(columns, bundle, False)
             self._advance(bundle, scratch)
             _interleave(columns, bundle, True)
-        for u in single + [u for u in states if u.shape[1] > 1]:
+        for u in single + [u for u in states if not bundles or u.shape[1] > 1]:
             self._advance(u, scratch)
 
     def _check(self, u: np.ndarray, scratch: Scratch) -> None:
         """Refuse a state of the wrong shape or type, since the kernels check no bounds."""
-        weights = self._pieces.weights
         if not (
-            len(u) == len(weights) == scratch.nodes
-            and u.dtype == weights.dtype == scratch.dtype
+            len(u) == self._system.graph.nodes == scratch.nodes
+            and u.dtype == self._dtype == scratch.dtype
             and (u.shape[1] == 1 or u.shape[1] * u.itemsize % VECTOR_BYTES == 0)
             and u.flags.c_contiguous
         ):
@@ -84,7 +87,7 @@ class MovementOperator:
     def _advance(self, u: np.ndarray, scratch: Scratch) -> None:
         if self.solver is None:
             return
-        if self._second_order:
+        if self._two_stages:
             start = scratch.array("start", *u.shape)
             np.copyto(start, u)
             self.solver.solve(u, scratch)

@@ -1,7 +1,8 @@
-"""Choosing, from the mesh and the step alone, how the implicit step is solved."""
+"""Choosing, from the mesh, the diffusivity and the step alone, how the step is taken."""
 
 from dataclasses import replace
 from functools import cached_property
+from math import log2
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -11,39 +12,58 @@ from epifem.engine.compiler.simd import width
 from epifem.engine.movement.chebyshev import ChebyshevSolver, Relaxation
 from epifem.engine.movement.direct import DirectSolver
 from epifem.engine.movement.dissection import Dissection, dissect
+from epifem.engine.movement.explicit import ExplicitSolver
 from epifem.engine.movement.graph import ImplicitSystem, canonical
 from epifem.engine.movement.operator import STAGE, MovementOperator, Solver
 from epifem.engine.movement.pieces import Pieces
 from epifem.engine.movement.scratch import Scratch
-from epifem.engine.numbering import Numbering
+from epifem.engine.movement.stiffness import explicit_step
+from epifem.engine.numbering import Numbering, banded, dissected
 from epifem.errors import EpifemError
 
-# Under a banded numbering, a step is factored if it needs more iterations than this and the factor fits.
+# The implicit step of a solid with more nodes than this is iterated,
+_SMALL_SOLID = 15_000
+# unless it needs more iterations than this and the factor fits.
 _MANY_ITERATIONS = 80
 _MOST_ENTRIES = 100_000_000
 _MOST_ITERATIONS = 5000
+# Second-order stages magnify rounding errors by about the fourth power of their number.
+_MOST_SECOND_ORDER = {"float64": 18, "float32": 8}
+
+
+def plan_movement(stiffness: sparse.spmatrix, points: np.ndarray, *, explicit: bool) -> "MovementPlan":
+    """The plan that suits a mesh. Only the pattern of `stiffness` is used."""
+    iterative = points.shape[1] == 3 and len(points) > _SMALL_SOLID
+    numbering = (banded if explicit or iterative else dissected)(stiffness, points)
+    return MovementPlan(numbering, explicit=explicit, iterative=iterative)
 
 
 class MovementPlan:
-    """A mesh analysed once, for any number of operators. `bytes` is the memory of one."""
+    """A mesh analysed once, for any number of operators. `bytes` is the memory of one, roughly.
 
-    def __init__(self, numbering: Numbering) -> None:
+    If `explicit`, a step takes explicit stages wherever those are less work than the implicit step.
+    """
+
+    def __init__(self, numbering: Numbering, *, explicit: bool = False, iterative: bool = False) -> None:
         self._pattern, self.order = numbering.pattern, numbering.order
         self._graph, self._points = numbering.graph, numbering.points
-        self._iterative = numbering.dissection is None
-        self.bytes = 4 * len(self._graph.neighbours) + 80 * self._graph.nodes
-        if numbering.dissection is None:
-            self.bytes += 12 * len(self._graph.neighbours)
-        else:
+        self.explicit, self._iterative = explicit, iterative
+        self._dissected = numbering.dissection is not None
+        nodes, edges = self._graph.nodes, len(self._graph.neighbours)
+        # The explicit stages that cost as much as an implicit solve, as measured on ensembles.
+        self._most_stages = {1: 4.0, 2: max(4.0, 2 * log2(nodes / 2500)), 3: 40.0}.get(
+            self._points.shape[1], 0.0
+        )
+        self.bytes = 12 * edges + 80 * nodes
+        if numbering.dissection is not None:
             self._dissection = numbering.dissection
             self.bytes += 9 * self._dissection.entries
+        else:
+            self.bytes += (12 if iterative else 32) * edges
 
     @cached_property
     def _dissection(self) -> Dissection:
-        """The nested dissection of the mesh.
-
-        An iterative plan needs one only for a stiff step. Its `source` counts the plan's own edges.
-        """
+        """The nested dissection, first needed for a stiff step. Its `source` counts the plan's own edges."""
         return dissect(replace(self._graph, source=np.arange(len(self._graph.source))), self._points)
 
     def scratch(self, lanes: int, dtype: DTypeLike) -> Scratch:
@@ -70,10 +90,19 @@ class MovementPlan:
         and `density` are numbered as the mesh is.
         """
         dtype = np.dtype(dtype)
-        system = self._system(matrix, weights, STAGE * dt if second_order else dt, density)
-        pieces = Pieces(system, dtype)
-        solver = self._solver(system, pieces, dtype, threads) if len(pieces.neighbours) else None
-        return MovementOperator(solver, pieces, second_order=second_order, positive=positive)
+        system = self._system(matrix, weights, dt, density)
+        if not system.coupling.any():
+            return MovementOperator(None, system, dtype)
+        most = (
+            min(2 * self._most_stages, _MOST_SECOND_ORDER[dtype.name]) if second_order else self._most_stages
+        )
+        if self.explicit and (step := explicit_step(system, second_order, most)):
+            explicit = ExplicitSolver(step, system.density, dtype, threads)
+            return MovementOperator(explicit, system, dtype, positive=positive)
+        if second_order:
+            system = self._system(matrix, weights, STAGE * dt, density)
+        solver = self._implicit(system, dtype, threads)
+        return MovementOperator(solver, system, dtype, two_stages=second_order, positive=positive)
 
     def _system(
         self, matrix: sparse.spmatrix, weights: np.ndarray, dt: float, density: np.ndarray | None
@@ -104,38 +133,26 @@ class MovementPlan:
             raise ValueError("the matrix has entries outside the planned pattern")
         return entries
 
-    def _solver(self, system: ImplicitSystem, pieces: Pieces, dtype: np.dtype, threads: int) -> Solver:
+    def _implicit(self, system: ImplicitSystem, dtype: np.dtype, threads: int) -> Solver:
         if not self._iterative:
-            return DirectSolver(self._dissection, system, dtype, threads)
+            return self._factored(system, dtype, threads)
         relaxation = Relaxation(system, dtype, _MANY_ITERATIONS)
         if relaxation.iterations > _MANY_ITERATIONS:
             if self._dissection.entries <= _MOST_ENTRIES:
-                return _Renumbered(self._dissection, system, dtype, threads)
+                return self._factored(system, dtype, threads)
             relaxation = Relaxation(system, dtype, _MOST_ITERATIONS)
         if relaxation.iterations > _MOST_ITERATIONS:
             raise EpifemError(
                 f"Movement on this mesh would take over {_MOST_ITERATIONS:,} iterations a step. Give a "
                 "smaller dt or diffusivity, or a mesh with fewer nodes or without very flat cells."
             )
-        return ChebyshevSolver(relaxation, system, pieces)
+        return ChebyshevSolver(relaxation, system, Pieces(system, dtype))
 
-
-class _Renumbered:
-    """A direct solver for a state that is numbered for iteration."""
-
-    def __init__(self, dissection: Dissection, system: ImplicitSystem, dtype: np.dtype, threads: int) -> None:
-        order, graph = dissection.order, dissection.graph
-        system = ImplicitSystem(
-            graph, system.coupling[graph.source], system.weights[order], system.density[order]
-        )
-        self._order, self._solver = order, DirectSolver(dissection, system, dtype, threads)
-        self.multiplications, self.bytes_read = self._solver.multiplications, self._solver.bytes_read
-        self.passes = self._solver.passes + 2
-
-    def solve(self, u: np.ndarray, scratch: Scratch) -> None:
-        moved = scratch.array("iteration", *u.shape)
-        np.take(u, self._order, axis=0, out=moved, mode="clip")
-        self._solver.solve(moved, scratch)
-        u[self._order] = moved
-        if scratch.undershoots.any():  # the marks are in the other numbering
-            scratch.undershoots.fill(True)
+    def _factored(self, system: ImplicitSystem, dtype: np.dtype, threads: int) -> DirectSolver:
+        order, graph = np.arange(system.graph.nodes), self._dissection.graph
+        if not self._dissected:
+            order = self._dissection.order
+            system = ImplicitSystem(
+                graph, system.coupling[graph.source], system.weights[order], system.density[order]
+            )
+        return DirectSolver(self._dissection, system, order, dtype, threads)

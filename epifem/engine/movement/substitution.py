@@ -8,7 +8,7 @@ read once, in order. Each vector of lanes has `height` slots.
 import numpy as np
 
 from epifem.engine.compiler.jit import jit
-from epifem.engine.compiler.lanes import PANEL, filled, get, item, put, span
+from epifem.engine.compiler.lanes import PANEL, filled, get, item, put, request, span
 from epifem.engine.compiler.simd import any_lane, fma, prefetch
 from epifem.engine.compiler.simd_math import minimum
 from epifem.engine.movement.factor import TRIANGLE
@@ -17,6 +17,8 @@ from epifem.engine.movement.factor import TRIANGLE
 _GROUP = 2
 # How far ahead the factor is requested, in entries.
 _AHEAD = 512
+# And the state, whose nodes may lie in another order.
+PANELS_AHEAD = 4
 
 
 @jit
@@ -51,6 +53,13 @@ def assign_slots(
     return height
 
 
+@jit(inline="always")
+def _request_panel(u: np.ndarray, places: np.ndarray, first: int, lanes: int, lane: int) -> None:
+    """Prefetch some lanes of a panel's nodes."""
+    for node in range(first, first + PANEL):
+        request(u, lanes * item(places, node) + lane)
+
+
 @jit
 def forward(
     u: np.ndarray, front: np.ndarray, height: int, first: int, stop: int, factor: tuple, weights: np.ndarray
@@ -59,19 +68,20 @@ def forward(
 
     u <- (I - L)^-1 (weights u) on panels `first` to `stop`. `front` collects what they hand on.
     """
-    starts, own_slots, row_slots, shares, triangles = factor
-    width, last = span(u), len(u) - 1
+    starts, own_slots, row_slots, shares, triangles, places = factor
+    width = span(u)
     lanes = u.size // len(u)
     zero = filled(u, 0.0)
     for group in range(0, lanes, _GROUP * width):
         for panel in range(first, stop):
             node, t = PANEL * panel, TRIANGLE * panel
-            # The last panel is filled up with weightless copies of the last node, which are stored first.
-            u0, u1 = lanes * node, lanes * min(node + 1, last)
-            u2, u3 = lanes * min(node + 2, last), lanes * min(node + 3, last)
+            # Copies of the last node, which fill up the last panel, are stored first.
+            u0, u1 = lanes * item(places, node), lanes * item(places, node + 1)
+            u2, u3 = lanes * item(places, node + 2), lanes * item(places, node + 3)
             begin, end = item(starts, panel), item(starts, panel + 1)
             for lane in range(group, min(group + _GROUP * width, lanes), width):
                 base = lane * height
+                _request_panel(u, places, node + PANEL * PANELS_AHEAD, lanes, lane)
                 s0, s1 = base + width * item(own_slots, node), base + width * item(own_slots, node + 1)
                 s2, s3 = base + width * item(own_slots, node + 2), base + width * item(own_slots, node + 3)
                 y0 = fma(item(weights, node), get(u, u0 + lane), get(front, s0))
@@ -115,18 +125,19 @@ def backward(
 
     u <- density (I - L)^-T (reciprocals u) on the same panels, marking those with a negative value.
     """
-    starts, own_slots, row_slots, shares, triangles = factor
-    width, last = span(u), len(u) - 1
+    starts, own_slots, row_slots, shares, triangles, places = factor
+    width = span(u)
     lanes = u.size // len(u)
     zero = filled(u, 0.0)
     for group in range(0, lanes, _GROUP * width):
         for panel in range(stop - 1, first - 1, -1):
             node, t = PANEL * panel, TRIANGLE * panel
-            u0, u1 = lanes * node, lanes * min(node + 1, last)
-            u2, u3 = lanes * min(node + 2, last), lanes * min(node + 3, last)
+            u0, u1 = lanes * item(places, node), lanes * item(places, node + 1)
+            u2, u3 = lanes * item(places, node + 2), lanes * item(places, node + 3)
             begin, end = item(starts, panel), item(starts, panel + 1)
             for lane in range(group, min(group + _GROUP * width, lanes), width):
                 base = lane * height
+                _request_panel(u, places, max(node - PANEL * PANELS_AHEAD, 0), lanes, lane)
                 # Far rows come first: small terms added to a large one would be rounded away, always down.
                 v0 = v1 = v2 = v3 = zero
                 for row in range(end - 1, begin - 1, -1):
@@ -152,4 +163,5 @@ def backward(
                 put(u, u1 + lane, item(density, node + 1) * v1)
                 put(u, u0 + lane, item(density, node) * v0)
                 if any_lane(minimum(minimum(v0, v1), minimum(v2, v3)) < zero):
-                    undershoots[panel] = True
+                    for k in range(node, node + PANEL):
+                        undershoots[item(places, k) // PANEL] = True

@@ -19,13 +19,15 @@ class Problem:
 
     basis: skfem.Basis
     iterative: bool
+    explicit: bool = False
 
     def __post_init__(self):
         self.points = self.basis.mesh.p.T
         self.nodes, dim = self.points.shape
         self.weights = skfem.LinearForm(lambda v, _: v).assemble(self.basis)
         self.stiffness = self.matrix(np.ones(self.basis.nelems))
-        self.plan = MovementPlan((banded if self.iterative else dissected)(self.stiffness, self.points))
+        numbering = (banded if self.iterative or self.explicit else dissected)(self.stiffness, self.points)
+        self.plan = MovementPlan(numbering, explicit=self.explicit, iterative=self.iterative)
         self.natural_dt = self.nodes ** (-2 / dim)  # spreads by about one edge
 
     def matrix(self, by_cell):
@@ -74,8 +76,8 @@ def _basis(dim, side):
 
 
 @cache
-def _problem(dim, side, iterative=False):
-    return Problem(_basis(dim, side), iterative)
+def _problem(dim, side, iterative=False, explicit=False):
+    return Problem(_basis(dim, side), iterative, explicit)
 
 
 _KINDS = {"line": (1, 203), "plane": (2, 31), "solid": (3, 9), "iterated solid": (3, 9, True)}
@@ -89,3 +91,13 @@ def make_problem():
 @pytest.fixture(params=list(_KINDS))
 def problem(request):
     return _problem(*_KINDS[request.param])
+
+
+_ALL_KINDS = _KINDS | {
+    f"explicit {kind}": (*_KINDS[kind], False, True) for kind in ("line", "plane", "solid")
+}
+
+
+@pytest.fixture(params=list(_ALL_KINDS))
+def any_problem(request):
+    return _problem(*_ALL_KINDS[request.param])

@@ -7,8 +7,7 @@ from scipy import sparse
 from scipy.linalg import expm
 
 from epifem.engine.movement.chebyshev import ChebyshevSolver
-from epifem.engine.movement.plan import MovementPlan
-from epifem.engine.numbering import number_nodes
+from epifem.engine.movement.plan import plan_movement
 from epifem.errors import EpifemError
 
 
@@ -39,7 +38,7 @@ def test_tiny_meshes_with_many_lanes(make_problem, nodes):
 
 
 def test_one_node_does_not_move():
-    plan = MovementPlan(number_nodes(sparse.csr_matrix((1, 1)), np.zeros((1, 0))))
+    plan = plan_movement(sparse.csr_matrix((1, 1)), np.zeros((1, 0)), explicit=True)
     u = np.arange(8.0)[None]
     plan.operator(sparse.csr_matrix((1, 1)), np.ones(1), 1.0).apply(u, plan.scratch(8, np.float64))
     assert u.tolist() == [list(range(8))]

@@ -13,19 +13,19 @@ from epifem.engine.numbering import banded, dissected
 
 @pytest.mark.parametrize("second_order", [False, True])
 @pytest.mark.parametrize("stretch", [1e-3, 100])
-def test_totals_over_thousands_of_steps(problem, stretch, second_order):
-    u = problem.spikes(8)
-    steps = 200 if problem.iterative and stretch > 1 else 2000
-    found = problem.step(u, stretch * problem.natural_dt, steps=steps, second_order=second_order)
+def test_totals_over_thousands_of_steps(any_problem, stretch, second_order):
+    u = any_problem.spikes(8)
+    steps = 200 if any_problem.iterative and stretch > 1 else 2000
+    found = any_problem.step(u, stretch * any_problem.natural_dt, steps=steps, second_order=second_order)
     assert found.min() >= 0
-    assert_allclose(problem.weights @ found, problem.weights @ u, 5e-15 * steps)
+    assert_allclose(any_problem.weights @ found, any_problem.weights @ u, 5e-15 * steps)
 
 
 @pytest.mark.parametrize("stretch", [1e-2, 1, 100])
-def test_float32_totals_drift_by_less_than_a_rounding_a_step(problem, stretch):
-    u = np.random.default_rng(0).random((problem.nodes, 16)).astype(np.float32)
-    found = problem.step(u, stretch * problem.natural_dt, steps=300, dtype=np.float32)
-    assert_allclose(problem.weights @ found, problem.weights @ u, 300 * 2.0**-24)
+def test_float32_totals_drift_by_less_than_a_rounding_a_step(any_problem, stretch):
+    u = np.random.default_rng(0).random((any_problem.nodes, 16)).astype(np.float32)
+    found = any_problem.step(u, stretch * any_problem.natural_dt, steps=300, dtype=np.float32)
+    assert_allclose(any_problem.weights @ found, any_problem.weights @ u, 300 * 2.0**-24)
 
 
 @pytest.mark.parametrize("dim", [2, 3])
@@ -45,19 +45,21 @@ def test_the_repair_is_local_and_no_larger_than_the_undershoot(make_problem, dim
 
 
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
-def test_nobody_crosses_a_barrier(problem, dtype):
-    x = problem.points[:, 0]
+def test_nobody_crosses_a_barrier(any_problem, dtype):
+    x = any_problem.points[:, 0]
     wall = abs(x - 0.45) < 0.08
-    matrix = problem.matrix(1.0 * ~wall[problem.basis.mesh.t].any(axis=0))
+    matrix = any_problem.matrix(1.0 * ~wall[any_problem.basis.mesh.t].any(axis=0))
     left, right = ~wall & (x < 0.45), ~wall & (x > 0.45)
-    u = problem.spikes(16) * 1e6 + 1e-3 * np.random.default_rng(1).random((problem.nodes, 16))
+    u = any_problem.spikes(16) * 1e6 + 1e-3 * np.random.default_rng(1).random((any_problem.nodes, 16))
     u[right, :4] = 0
     u = u.astype(dtype)
-    found = problem.step(u, 3 * problem.natural_dt, matrix=matrix, steps=5, dtype=dtype, second_order=True)
+    found = any_problem.step(
+        u, 3 * any_problem.natural_dt, matrix=matrix, steps=5, dtype=dtype, second_order=True
+    )
     assert found.min() >= 0
     for side in (left, right):
         assert_allclose(
-            (problem.weights * side) @ found, (problem.weights * side) @ u, 100 * np.finfo(dtype).eps
+            (any_problem.weights * side) @ found, (any_problem.weights * side) @ u, 100 * np.finfo(dtype).eps
         )
     assert_allclose(found[wall], u[wall], 10 * np.finfo(dtype).eps)
 
@@ -81,7 +83,9 @@ def test_random_graphs(seed, nodes, iterative):
         matrix[np.ix_(cell, cell)] += np.outer(gradient - gradient.mean(), gradient - gradient.mean())
     weights, dt = rng.uniform(0.1, 1, nodes), 10 ** rng.uniform(-3, 2)
     pattern = sparse.csr_matrix(matrix)
-    plan = MovementPlan((banded if iterative else dissected)(pattern, rng.random((nodes, 2))))
+    plan = MovementPlan(
+        (banded if iterative else dissected)(pattern, rng.random((nodes, 2))), iterative=iterative
+    )
     u = rng.random((nodes, 8)) * (rng.random((nodes, 8)) < 0.3)
     expected = np.linalg.solve(np.diag(weights) + dt * matrix, weights[:, None] * u)
     raw, repaired = u[plan.order], u[plan.order]

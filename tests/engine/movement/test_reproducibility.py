@@ -13,26 +13,26 @@ from epifem.engine.numbering import dissected
 
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 @pytest.mark.parametrize("second_order", [False, True])
-def test_any_lane_count_and_any_neighbours(problem, dtype, second_order):
+def test_any_lane_count_and_any_neighbours(any_problem, dtype, second_order):
     vector = width(dtype)
-    u = problem.spikes(6 * vector)
-    options = {"dt": 0.05 * problem.natural_dt, "steps": 3, "dtype": dtype, "second_order": second_order}
-    together = problem.step(u, **options)
+    u = any_problem.spikes(6 * vector)
+    options = {"dt": 0.05 * any_problem.natural_dt, "steps": 3, "dtype": dtype, "second_order": second_order}
+    together = any_problem.step(u, **options)
     for lanes in (1, vector, 2 * vector, 3 * vector):
         few = u[:, 5 : 5 + lanes].copy()
         few[:, 2::3] = np.nan
         few[:, 1::3] *= 1e20
-        assert_array_equal(problem.step(few, **options)[:, ::3], together[:, 5 : 5 + lanes : 3])
+        assert_array_equal(any_problem.step(few, **options)[:, ::3], together[:, 5 : 5 + lanes : 3])
 
 
 @pytest.mark.parametrize("count", [2, 3, 5])
-def test_bundled_compartments(problem, count):
-    dt, order = 0.05 * problem.natural_dt, problem.plan.order
-    u = problem.spikes(8)
+def test_bundled_compartments(any_problem, count):
+    dt, order = 0.05 * any_problem.natural_dt, any_problem.plan.order
+    u = any_problem.spikes(8)
     states = [u[order, k : k + 1].copy() for k in range(count)]
-    operator = problem.plan.operator(problem.stiffness, problem.weights, dt, second_order=True)
-    operator.apply_each(states, problem.plan.scratch(1, np.float64))
-    assert_array_equal(np.hstack(states), problem.step(u, dt, second_order=True)[order, :count])
+    operator = any_problem.plan.operator(any_problem.stiffness, any_problem.weights, dt, second_order=True)
+    operator.apply_each(states, any_problem.plan.scratch(1, np.float64))
+    assert_array_equal(np.hstack(states), any_problem.step(u, dt, second_order=True)[order, :count])
 
 
 @pytest.mark.parametrize("lanes", [1, 16])
@@ -50,13 +50,13 @@ def test_any_number_of_threads(make_problem, monkeypatch, lanes, thresholds):
     assert_array_equal(one, three)
 
 
-def test_threads_share_an_operator(problem):
-    operator = problem.plan.operator(
-        problem.stiffness, problem.weights, problem.natural_dt, second_order=True
+def test_threads_share_an_operator(any_problem):
+    operator = any_problem.plan.operator(
+        any_problem.stiffness, any_problem.weights, any_problem.natural_dt, second_order=True
     )
 
     def run(seed):
-        u, scratch = problem.spikes(16, seed), problem.plan.scratch(16, np.float64)
+        u, scratch = any_problem.spikes(16, seed), any_problem.plan.scratch(16, np.float64)
         for _ in range(10):
             operator.apply(u, scratch)
         return u
