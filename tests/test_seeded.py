@@ -9,6 +9,7 @@ import json
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 from scipy import stats
 
@@ -35,7 +36,7 @@ CASES = {
 }
 
 
-def answer(name):
+def answer(name, movement="implicit"):
     model = ef.Model(
         ["S", "I", "R"],
         {"infection": "S -> I: beta * S * I / N", "recovery": "I -> R: gamma * I"},
@@ -44,7 +45,9 @@ def answer(name):
     ).replace(**CASES[name])
     domain = ef.Domain.rectangle(8, 6, size=1.0)
     start = {"S": 200.0, "I": "20 * exp(-(x - 2)**2 - (y - 3)**2)"}
-    result = ef.simulate(model, domain, start, t_end=8, dt=0.25, save_every=4, paths=3, seed=7)
+    result = ef.simulate(
+        model, domain, start, t_end=8, dt=0.25, save_every=4, paths=3, seed=7, movement=movement
+    )
     values = (result.totals["I"], result.totals["S"], result.fields["I"][..., ::11])
     return [float(value) for each in values for value in each.isel(time=-1).values.ravel()]
 
@@ -53,6 +56,15 @@ def answer(name):
 @pytest.mark.parametrize("name", CASES)
 def test_a_seeded_answer_is_as_pinned(name):
     assert answer(name) == pytest.approx(json.loads(PINNED.read_text())[name], rel=1e-10)
+
+
+@pytest.mark.filterwarnings("ignore::epifem.EpifemWarning")
+@pytest.mark.parametrize("name", ["white", "correlated", "nodal jumps", "demographic"])
+def test_explicit_stages_meet_the_same_random_numbers(name):
+    """The totals differ by the step's error, which is well below the differences between paths."""
+    found, pinned = np.array(answer(name, "auto")[:3]), np.array(json.loads(PINNED.read_text())[name][:3])
+    assert np.ptp(found - pinned) < 0.2 * np.ptp(pinned)
+    assert found == pytest.approx(pinned, rel=0.02)
 
 
 if __name__ == "__main__":

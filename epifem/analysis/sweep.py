@@ -43,6 +43,7 @@ def sweep(
     start_date: Date | None = None,
     threshold: float = 0.01,
     tolerance: float | None = None,
+    movement: str = "auto",
     client: Client | None = None,
     progress: Progress | None = None,
 ) -> xr.Dataset:
@@ -85,6 +86,8 @@ def sweep(
         The share infected, between 0 and 1, at which the epidemic has arrived at a place.
     tolerance
         The relative accuracy asked of fast convolutions; 0 asks for the direct sum.
+    movement
+        "auto" or "implicit", as in `simulate`.
     client
         A dask.distributed client, to spread the paths over its workers.
     progress
@@ -118,6 +121,7 @@ def sweep(
         start_date,
         threshold=threshold,
         tolerance=tolerance,
+        movement=movement,
     )
     parameter_set = Parameters(model, domain, initial, settings)
     cases, sizes, coords = _cases(parameters, parameter_set)

@@ -31,6 +31,7 @@ class Settings:
     tolerance: float | None = None
     record: Any = None
     keep_end: bool = False
+    movement: str = "auto"
 
     def __post_init__(self) -> None:
         start_date = None if self.start_date is None else as_date(self.start_date, "start_date")
@@ -72,6 +73,8 @@ class Settings:
             raise EpifemError(f"Unknown scheme {self.scheme!r}. {suggest(self.scheme, known)}")
         if self.scheme == DISCRETE and self.dt is None:
             raise EpifemError(f"Under the scheme {DISCRETE!r} the step is part of the model. Give dt.")
+        if not isinstance(self.movement, str) or self.movement not in ("auto", "implicit"):
+            raise EpifemError(f"movement is {self.movement!r}. Choose 'auto' or 'implicit'.")
 
     @property
     def save_interval(self) -> float | None:

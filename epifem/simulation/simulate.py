@@ -41,6 +41,7 @@ def simulate(
     start_date: Date | None = None,
     threshold: float = 0.01,
     tolerance: float | None = None,
+    movement: str = "auto",
     record: Names | None = None,
     keep_end: bool = False,
     store: str | os.PathLike[str] | None = None,
@@ -88,6 +89,9 @@ def simulate(
         The share infected, between 0 and 1, at which the epidemic has arrived at a place, for the maps.
     tolerance
         The relative accuracy asked of fast convolutions; 0 asks for the direct sum.
+    movement
+        "auto" takes explicit stages where the mesh is not stiff, which is faster. "implicit" solves a linear
+        system at every step. The two differ within the step's error, and use the same random numbers.
     record
         The compartments and flows whose values on the nodes are kept; by default all. The flows of new
         infections always are, and so are all totals.
@@ -122,7 +126,19 @@ def simulate(
         paths = initial.totals.sizes["path"] if paths == 1 else paths
         start_date = start_date or initial.settings.get("start_date")
     settings = Settings(
-        t_end, dt, save_every, paths, seed, keep, scheme, threads, dtype, start_date, threshold, tolerance
+        t_end,
+        dt,
+        save_every,
+        paths,
+        seed,
+        keep,
+        scheme,
+        threads,
+        dtype,
+        start_date,
+        threshold,
+        tolerance,
+        movement=movement,
     )
     settings = replace(settings, record=record, keep_end=keep_end)
     if store is None and (resume or force):

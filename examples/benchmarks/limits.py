@@ -11,8 +11,7 @@ from tables import figure, table
 import meshes
 from epifem.engine.compiler.simd import aligned_zeros, flush_subnormals, fma, load, store, width
 from epifem.engine.engine import batch_lanes
-from epifem.engine.movement.plan import MovementPlan
-from epifem.engine.numbering import number_nodes
+from epifem.engine.movement.plan import plan_movement
 
 
 @numba.njit
@@ -70,7 +69,7 @@ def limits(quick: bool) -> str:
         domain, vector = with_epifem.domain_of(case), width(case.dtype)
         nodes = len(domain.points)
         lanes = batch_lanes(nodes, case.paths, 2, case.dtype)
-        plan = MovementPlan(number_nodes(domain.stiffness, domain.points))
+        plan = plan_movement(domain.stiffness, domain.points, explicit=True)
         operator = plan.operator(
             case.diffusivities[1] * domain.stiffness, domain.weights, case.dt, dtype=case.dtype
         )

@@ -84,6 +84,7 @@ def optimize(
     threads: int | None = None,
     start_date: Date | None = None,
     tolerance: float | None = None,
+    movement: str = "auto",
     client: Client | None = None,
     progress: Progress | None = None,
 ) -> Control:
@@ -129,6 +130,8 @@ def optimize(
         The date at time 0. One unit of time is then a day, and times may be dates.
     tolerance
         The relative accuracy asked of fast convolutions; 0 asks for the direct sum.
+    movement
+        "auto" or "implicit", as in `simulate`.
     client
         A dask.distributed client, to spread the paths over its workers.
     progress
@@ -150,7 +153,17 @@ def optimize(
     """
     require_level(level)
     settings = Settings(
-        t_end, dt, None, paths, seed, 0, scheme, threads, start_date=start_date, tolerance=tolerance
+        t_end,
+        dt,
+        None,
+        paths,
+        seed,
+        0,
+        scheme,
+        threads,
+        start_date=start_date,
+        tolerance=tolerance,
+        movement=movement,
     )
     settings = replace(settings, save_every=settings.t_end)
     parameter_set = Parameters(model, domain, initial, settings)

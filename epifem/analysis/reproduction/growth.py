@@ -82,6 +82,7 @@ def growth_rate(
     threads: int | None = None,
     start_date: Date | None = None,
     tolerance: float | None = None,
+    movement: str = "auto",
     progress: Progress | None = None,
 ) -> Growth:
     """The limit of ln(infected) / t for an infection too rare to deplete the susceptible, under the noise.
@@ -114,6 +115,8 @@ def growth_rate(
         The date at time 0. One unit of time is then a day, and times may be dates.
     tolerance
         The relative accuracy asked of fast convolutions; 0 asks for the direct sum.
+    movement
+        "auto" or "implicit", as in `simulate`.
     progress
         Whether to show a bar (by default, on a terminal), or a function of the fraction done.
 
@@ -133,7 +136,17 @@ def growth_rate(
     require_level(level)
     end = 1.0 if t_end is None else t_end
     settings = Settings(
-        end, dt, None, paths, seed, 0, "second_order", threads, start_date=start_date, tolerance=tolerance
+        end,
+        dt,
+        None,
+        paths,
+        seed,
+        0,
+        "second_order",
+        threads,
+        start_date=start_date,
+        tolerance=tolerance,
+        movement=movement,
     )
     rare = DiseaseFreeProblem(bind_problem(model, domain, initial, settings), infected)
     if any(isinstance(noise, Demographic) for noise in model.noise):

@@ -73,6 +73,7 @@ def r0(
     time: Moment | None = None,
     start_date: Date | None = None,
     tolerance: float | None = None,
+    movement: str = "auto",
 ) -> R0:
     """The basic reproduction number: the spectral radius of the next-generation operator.
 
@@ -102,6 +103,8 @@ def r0(
         The date at time 0. One unit of time is then a day, and times may be dates.
     tolerance
         The relative accuracy asked of fast convolutions; 0 asks for the direct sum.
+    movement
+        "auto" or "implicit", as in `simulate`.
 
     Returns
     -------
@@ -118,7 +121,9 @@ def r0(
     if period is not None and time is not None:
         raise EpifemError("Give r0 either a period or a time, not both.")
     length = 1.0 if period is None else require_number(period, "period", above=0)
-    settings = Settings(length, seed=0, scheme="second_order", start_date=start_date, tolerance=tolerance)
+    settings = Settings(
+        length, seed=0, scheme="second_order", start_date=start_date, tolerance=tolerance, movement=movement
+    )
     problem = bind_problem(
         model.replace(noise=()) if isinstance(model, Model) else model, domain, initial, settings
     )

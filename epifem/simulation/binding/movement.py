@@ -9,8 +9,7 @@ import numpy as np
 from epifem.domain.domain import Domain
 from epifem.domain.operators import diffusion_matrix
 from epifem.domain.places import describe_node
-from epifem.engine.movement.plan import MovementPlan
-from epifem.engine.numbering import Numbering
+from epifem.engine.movement.plan import plan_movement
 from epifem.engine.system import Diffusion
 from epifem.errors import EpifemError, warn
 from epifem.expressions import Expr, evaluate
@@ -83,13 +82,14 @@ def as_divisor(residence: np.ndarray) -> np.ndarray:
 
 def plan_diffusion(
     domain: Domain,
-    numbering: Numbering,
     diffusivities: Mapping[str, tuple[Expr, ...]],
     residence: np.ndarray | None,
+    explicit: bool,
 ) -> Diffusion:
+    plan = plan_movement(domain.stiffness, domain.points, explicit=False)
     assemble = partial(diffusion_matrix, domain, density=residence)
     divisor = None if residence is None else as_divisor(residence)
-    return Diffusion(dict(diffusivities), MovementPlan(numbering), assemble, divisor, domain.points)
+    return Diffusion(dict(diffusivities), plan, assemble, divisor, domain.points)
 
 
 def _is_tensor(value: Any) -> bool:

@@ -16,7 +16,6 @@ from epifem.engine.catalogue import DISCRETE
 from epifem.engine.coupling import Coupling
 from epifem.engine.inputs import Inputs
 from epifem.engine.noise.switching import Chain
-from epifem.engine.numbering import number_nodes
 from epifem.engine.structure.triggers import Trigger
 from epifem.engine.system import Pulse, State, System
 from epifem.errors import EpifemError
@@ -144,12 +143,21 @@ class Problem:
             self.terms, self.domain, self.structure, order, self.settings.tolerance, signed
         )
 
+    @property
+    def explicit(self) -> bool:
+        """Whether movement may take explicit stages. The papers' schemes and whole individuals never do."""
+        counted = any(isinstance(noise, Demographic) for noise in self.model.noise)
+        return (
+            self.settings.movement == "auto"
+            and self.settings.scheme in ("default", "second_order")
+            and not counted
+        )
+
     def system(self) -> System:
         domain, order, diffusion, aggregation = self.domain, np.arange(len(self.domain.weights)), None, None
         if self.diffusivities:
-            numbering = number_nodes(domain.stiffness, domain.points)
-            order = numbering.order
-            diffusion = plan_diffusion(domain, numbering, self.diffusivities, self.residence)
+            diffusion = plan_diffusion(domain, self.diffusivities, self.residence, self.explicit)
+            order = diffusion.plan.order
         if self.aggregation:
             from epifem.simulation.binding.nonlocal_terms import aggregation_operator
 

@@ -79,6 +79,9 @@ class Folder:
         seed = self.header["asked"]["run"]["seed"]
         if any_seed:
             asked["run"]["seed"] = seed
+        chosen = {"movement": "implicit", **self.header["chosen"]}  # the only method that format 1 knew
+        if "movement" not in self.header["chosen"]:
+            asked["run"].pop("movement", None)
         if changes := list(differences(self.header["asked"], asked)):
             more = [f"and {len(changes) - 10} more"] * (len(changes) > 10)
             listed = "".join(f"  {each}\n" for each in changes[:10] + more)
@@ -92,7 +95,7 @@ class Folder:
                 f"This run was started by epifem {self.header['version']} and goes on with {__version__}, "
                 "so it may differ from an unbroken run of either."
             )
-        return problem.with_settings(seed=seed, **self.header["chosen"])
+        return problem.with_settings(seed=seed, **chosen)
 
     def _stored_header(self) -> dict[str, Any]:
         text = read_run(self.file) if self.file.exists() else (self.checkpoint / _HEADER).read_bytes()
@@ -155,7 +158,11 @@ class Folder:
             for file in (*output_files(self.path), self.file):
                 if not is_foreign(file):
                     remove_file(file)
-        self.header["chosen"] = {"dt": settings.dt, "save_every": settings.save_every}
+        self.header["chosen"] = {
+            "dt": settings.dt,
+            "save_every": settings.save_every,
+            "movement": settings.movement,
+        }
         self.header["step"] = run.choice and asdict(run.choice)
         self.header["checksum"] = _checksum(self.header)
         self.checkpoint.mkdir(exist_ok=True)
