@@ -43,16 +43,18 @@ def figures(quick):
     image = land.tripcolor(triangles, shares, norm=LogNorm(), cmap="YlOrRd", shading="gouraud")
     for where, colour in zip(masks, ["grey", "black"], strict=False):
         land.tricontour(triangles, where.astype(float), [0.5], colors=colour, linewidths=0.7)
-    land.set(aspect="equal", title="Where the error is, refined once (grey) and twice (black)")
+    land.set(aspect="equal", title="Refined once (grey) and twice (black)")
     land.set_axis_off()
     figure.colorbar(image, label="Each node's share of the error", shrink=0.8)
     for label, (nodes, values) in runs.items():
         errors = 100 * (values / converged - 1)
-        curves.loglog(nodes, np.abs(errors).max(axis=1), "o-", label=f"Refined {label}")
+        curves.plot(np.divide(nodes, 1000), np.abs(errors).max(axis=1), "o-", label=f"Refined {label}")
         for count, (peak, infections) in zip(nodes, errors, strict=True):
             print(f"{label}: {count:,} nodes, peak {peak:+.2f}%, infections {infections:+.2f}%")
     curves.axhline(1, color="grey", linewidth=0.7)
-    curves.set(xlabel="Nodes", ylabel="Larger error of the peak and the infections, %")
+    curves.set(
+        xlabel="Thousands of nodes", xlim=0, ylim=0, ylabel="Larger error of the peak and the infections, %"
+    )
     curves.legend()
     yield "refinement", figure
 

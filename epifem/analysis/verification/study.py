@@ -70,9 +70,9 @@ class Study:
         return nodes <= _MOST_NODES and nodes * self.work * 2**halvings <= _MOST_WORK
 
     def run(self, domain: Domain, halvings: int, share: float) -> Result:
-        settings = self.settings | {"dt": self.dt / 2**halvings, "progress": self.stage(share)}
+        settings: dict[str, Any] = {**self.settings, "dt": self.dt / 2**halvings}
         with warnings.catch_warnings(action="ignore", category=EpifemWarning):  # the first run has said it
-            return simulate(self.model, domain, self.initial, **settings)
+            return simulate(self.model, domain, self.initial, **settings, progress=self.stage(share))
 
     def outcomes(self, result: Result) -> np.ndarray:
         return np.array([each.to_numpy() for each in measures_by_path(result).values()], float)
