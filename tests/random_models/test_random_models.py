@@ -29,7 +29,7 @@ class Equations:
             rate.replace("first < t < last", "(first < t) * (t < last)") for *_, rate in case.flows.values()
         ]
         if smooth:  # an ODE solver cannot slide along a limit, but it can rest on a steep ramp
-            texts = [re.sub(r"\(([VH]) < (\w+)\)", r"min(1, max(0, 1e5 * (1 - \1 / \2)))", t) for t in texts]
+            texts = [re.sub(r"\(([VH]) < (\w+)\)", r"min(1, max(0, 1e4 * (1 - \1 / \2)))", t) for t in texts]
             texts = [text.replace("(S > 0)", "min(1, 1e5 * S / N)") for text in texts]
         self.code = compile(f"[{', '.join(texts)}]", "rates", "eval")
         self.changes = np.array(
@@ -45,14 +45,15 @@ class Equations:
     def rates(self, u, t):
         values = self.case.parameters | dict(zip(self.names, u, strict=True))
         change = self.case.interventions[0]
-        values["beta"] *= np.where((change.start <= t) & (t < change.end), change.factor, 1)
+        values["beta"] *= change.factor if change.start <= t < change.end else 1
         known = {"min": np.minimum, "max": np.maximum, "cos": np.cos, "pi": np.pi, "t": t}
         return np.array(eval(self.code, values | known | {"N": self.people @ u}))
 
     def pieces(self, more=()):
         """The spans between switches in time."""
         case, (change, arrival, transfer) = self.case, self.case.interventions
-        months = np.arange(0, case.t_end, 30)
+        monthly = any("%" in rate for *_, rate in case.flows.values())
+        months = np.arange(0, case.t_end if monthly else 1, 30)
         times = [change.start, change.end, arrival.time, transfer.time, *months, *(months + 1), *more]
         times += [case.parameters["first"], case.parameters["last"], case.t_end]
         return pairwise(np.unique(np.minimum(times, case.t_end)))
@@ -73,13 +74,13 @@ def by_scipy(case, times):
     for a, b in equations.pieces():
 
         def slope(t, u, a=a, b=b):
-            rates = equations.rates(u[:-1], np.clip(t, a + 1e-9, b - 1e-9))
+            rates = equations.rates(u[:-1], min(max(t, a + 1e-9), b - 1e-9))
             return np.append(equations.changes @ rates, equations.new @ rates)
 
         # The infected may regrow from far below one person, so their error must be relative.
         floors = np.append(np.where(np.isin(equations.names, case.infected), 1e-100, 1e-6), 1e-6)
         solved = solve_ivp(
-            slope, (a, b), u, "LSODA", dense_output=True, rtol=1e-8, atol=floors, first_step=1e-9
+            slope, (a, b), u, "LSODA", dense_output=True, rtol=1e-9, atol=floors, first_step=min(1e-6, b - a)
         )
         assert solved.success
         if (within := (a <= times) & (times <= b)).any():
