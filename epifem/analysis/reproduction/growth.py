@@ -149,6 +149,7 @@ def growth_rate(
         movement=movement,
     )
     rare = DiseaseFreeProblem(bind_problem(model, domain, initial, settings), infected)
+    rare.warn_of_doubts()
     if any(isinstance(noise, Demographic) for noise in model.noise):
         raise EpifemError(
             "growth_rate does not take Demographic noise, under which any rare infection may die out by "

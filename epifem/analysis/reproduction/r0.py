@@ -128,6 +128,7 @@ def r0(
         model.replace(noise=()) if isinstance(model, Model) else model, domain, initial, settings
     )
     rare = DiseaseFreeProblem(problem, infected)
+    rare.warn_of_doubts()
     new = known_names(infections, model.flows, "infections", "flow") or _new_infections(rare)
     for flow in (f for f in rare.problem.flows if f.name in new and f.source in rare.infected):
         raise EpifemError(
