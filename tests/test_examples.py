@@ -17,7 +17,8 @@ pytestmark = pytest.mark.slow
 
 @pytest.mark.parametrize("name", sorted(path.name for path in EXAMPLES.glob("[!_]*.py")))
 def test_scripts_draw_their_pictures(name, tmp_path, request):
-    folder = [request.getfixturevalue("data") / "lombardy"] if name == "fit_provinces.py" else []
+    inside = {"fit_provinces.py": "lombardy", "arrival_order.py": "ebola"}.get(name)
+    folder = [request.getfixturevalue("data") / inside] if inside else []
     command = [sys.executable, EXAMPLES / name, *folder, "--quick", "-o", tmp_path]
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr

@@ -51,7 +51,7 @@ def _from_table(source: Any, labels: Sequence[str]) -> list[Any]:
                 f"{listing(labels)}. Give the region first, then a column for each stratum or finer age band."
             )
         sums = members(new, old) @ np.eye(len(headings))[bands]
-    used = np.flatnonzero(sums.any(axis=0))
+    used = np.flatnonzero(sums.any(axis=0)).tolist()
     wanted = [[row[0], *(row[k + 1] for k in used)] for row in cells.rows]
     counts = (
         type(cells)(cells.name, cells.lines, wanted, cells.delimiter).numbers(1, 1, None) @ sums[:, used].T

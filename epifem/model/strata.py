@@ -42,7 +42,9 @@ class ByStratum:
             isinstance(given, Mapping)
             or getattr(getattr(given, "index", None), "inferred_type", "") == "string"
         )
-        settle(self, values={str(key): each for key, each in given.items()} if by_label else tuple(given))
+        settle(
+            self, values={str(key): each for key, each in dict(given).items()} if by_label else tuple(given)
+        )
 
 
 def in_order(value: ByStratum, labels: Sequence[str], what: str, missing: float | None = None) -> list[Any]:

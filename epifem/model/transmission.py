@@ -18,7 +18,7 @@ def backwards(links: Links) -> Links:
     return [(b, a) for a, b in links]
 
 
-def moves(flows: Iterable[Influence], avoiding: Iterable[str] = ()) -> Links:
+def moves(flows: Iterable[Influence], avoiding: Iterable[str | None] = ()) -> Links:
     """The transfers, but for those into or out of some compartments."""
     ends = {None, *avoiding}
     return [(f.source, f.target) for f in flows if f.source not in ends and f.target not in ends]

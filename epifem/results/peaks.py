@@ -112,7 +112,7 @@ def saved_peaks(result: Result, by_region: bool = False) -> dict[str, xr.Variabl
     """The measures as far as the saved times show them."""
     totals, threshold = result.regions if by_region else result.totals, result.settings.get("threshold", 0.01)
     totals = pooled_totals(result.model, totals)
-    times, found = totals["time"].to_numpy(), {}
+    times, found = totals["time"].to_numpy(), dict[str, xr.Variable]()
     for group in populations(result.model):
         infected, everyone = total(totals, group.infected), total(totals, group.members)
         axis, peak = infected.dims.index("time"), infected.max("time")

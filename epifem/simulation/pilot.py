@@ -99,7 +99,7 @@ class Pilot:
         whole = np.flatnonzero(is_multiple(grid.edges, max(self.between_looks, grid.dt)))
         # Totals often peak at a switch. Under noise, the two runs have drawn different amounts of it there.
         switches = () if system.noise else map(grid.step_at, system.breaks[: self.looks])
-        looks = sorted({*whole.tolist(), *frames, *switches, grid.steps} - {None})
+        looks = sorted(each for each in {*whole.tolist(), *frames, *switches, grid.steps} if each is not None)
         count = len(self.paths)
         sums, fields = [], []
         for lanes in np.array_split(np.arange(count), count if across else 1):

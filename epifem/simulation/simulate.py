@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 from epifem.aliases import Client, Date, Moment, Names, Progress, Values
 from epifem.domain.domain import Domain
 from epifem.errors import EpifemError
+from epifem.memory import explaining_memory_errors
 from epifem.model.model import Model
 from epifem.simulation.binding.earlier import is_result
 from epifem.simulation.binding.problem import bind_problem
@@ -24,6 +25,7 @@ if TYPE_CHECKING:
     from epifem.results.result import Result
 
 
+@explaining_memory_errors()
 def simulate(
     model: Model,
     domain: Domain,
@@ -65,8 +67,8 @@ def simulate(
     t_end
         The last model time or, with `start_date`, a date.
     dt
-        The step, in the model's unit of time. By default it is chosen from the rates. It is shortened where
-        needed to divide `save_every`.
+        The step, in the model's unit of time. By default it is chosen for an error under 1%. It is shortened
+        where needed to divide `save_every`.
     save_every
         The model time between saved frames; by default there are some fifty. With a start date it may be
         "month", "week" (from Monday) or "mmwr week" (from Sunday).

@@ -48,7 +48,7 @@ def test_settings_are_read_from_files_and_from_a_long_table(data):
             14.3809, abs=1e-3
         )
     np.testing.assert_allclose(files.contacts["school"], long.contacts["school"], atol=1e-9)
-    with pytest.raises(ef.EpifemError, match="where={'iso3c': 'ITA'}"):
+    with pytest.raises(ef.EpifemError, match=r"where=.'iso3c': 'ITA'"):
         ef.Strata("age", BANDS, contacts=folder / "prem2021/long.csv")
 
 

@@ -26,7 +26,7 @@ class Invasion:
         names = run.system.compartments
         self.infected = [names.index(name) for name in roles.carriers]
         self.others = [names.index(name) for name in roles.susceptible]
-        self.empty = np.ix_(self.infected, np.flatnonzero(~inhabited(problem)[run.system.order]))
+        self.empty = np.ix_(np.array(self.infected), np.flatnonzero(~inhabited(problem)[run.system.order]))
         run.listed_paths = 0
         self.ensemble = Ensemble(run)
         self.ensemble.begin()

@@ -1,6 +1,7 @@
 """The basic reproduction number."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
 
@@ -9,7 +10,7 @@ import numpy as np
 from epifem.aliases import Date, Moment, Names, Values
 from epifem.analysis.reproduction.disease_free_problem import DiseaseFreeProblem, known_names
 from epifem.analysis.reproduction.disease_free_state import disease_free_state, state_after
-from epifem.analysis.reproduction.linearization import Linearization
+from epifem.analysis.reproduction.linearization import Linearization, State
 from epifem.analysis.reproduction.next_generation import NextGeneration
 from epifem.analysis.reproduction.periodic_r0 import threshold_divisor, uninfected_after
 from epifem.analysis.reproduction.start import r0_at_start
@@ -141,7 +142,7 @@ def r0(
     generation = NextGeneration(linear, state, new)
     local = generation.local()
     value, density = generation.leading(local)
-    advance = partial(state_after, linear)
+    advance: Callable[[float], State] = partial(state_after, linear)
     if value > 0 and (period is not None or problem.aggregation):
         if period is None:  # any window will do; this one lets a few generations pass
             slowest = min(np.abs(each).max() for (a, b), each in generation.losses.items() if a == b)

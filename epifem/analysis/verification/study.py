@@ -70,9 +70,13 @@ class Study:
         return nodes <= _MOST_NODES and nodes * self.work * 2**halvings <= _MOST_WORK
 
     def run(self, domain: Domain, halvings: int, share: float) -> Result:
-        settings: dict[str, Any] = {**self.settings, "dt": self.dt / 2**halvings}
+        settings: dict[str, Any] = {
+            **self.settings,
+            "dt": self.dt / 2**halvings,
+            "progress": self.stage(share),
+        }
         with warnings.catch_warnings(action="ignore", category=EpifemWarning):  # the first run has said it
-            return simulate(self.model, domain, self.initial, **settings, progress=self.stage(share))
+            return simulate(self.model, domain, self.initial, **settings)
 
     def outcomes(self, result: Result) -> np.ndarray:
         return np.array([each.to_numpy() for each in measures_by_path(result).values()], float)

@@ -2,10 +2,11 @@
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
+from epifem.aliases import Value
 from epifem.checks import is_number
 from epifem.domain.places import describe_node
 from epifem.engine.structure.triggers import Trigger
@@ -69,9 +70,8 @@ def bind_shares(binder: Binder, names: Sequence[str]) -> Expr:
             )
         return number(1 / count)
     what = "the strata's shares"
-    shares = binder.fixed(binder.coefficient(ByStratum(strata.shares), what), what, nodal=True).reshape(
-        count, -1
-    )  # type: ignore[arg-type]
+    given = ByStratum(cast(Sequence[Value], strata.shares))
+    shares = binder.fixed(binder.coefficient(given, what), what, nodal=True).reshape(count, -1)
     for node in np.flatnonzero((shares.min(axis=0) < 0) | ~(shares.sum(axis=0) > 0))[:1]:
         raise EpifemError(
             f"The strata's shares are negative or all zero at {describe_node(binder.domain, node)}. Give "
@@ -135,7 +135,13 @@ def bind_pulses(
         if count is not None and extent_of(binder, count).space > extent.space:
             raise EpifemError(f"The count of {what} must be one number. Use regions to say where it applies.")
         pulse = Pulse(
-            name, np.inf, *ends, amount, count, None if count is None else groups_of(binder, extent)
+            name,
+            np.inf,
+            ends[0],
+            ends[1],
+            amount,
+            count,
+            None if count is None else groups_of(binder, extent),
         )
         if position in triggers:
             linked[position] = replace(triggers[position], pulse=len(pulses))

@@ -270,6 +270,6 @@ def bind_problem(
         triggers=linked,
         watched=watcher.terms,
         first=first,
-        earlier=earlier and earlier.state,
+        earlier=None if earlier is None else earlier.state,
         origin=origin,
     )

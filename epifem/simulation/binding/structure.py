@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from typing import cast
 
 import numpy as np
 
@@ -94,7 +95,8 @@ def _network(binder: Binder, trips: AnyTrips, density: np.ndarray, names: tuple[
     """`names` are those by which a Change scales these trips."""
     domain, table, tables = unstratified(binder.domain), ZERO, [trips]
     if isinstance(trips, Series | Switching):
-        tables, numbered = list(trips.values), replace(trips, values=range(len(trips.values)))
+        tables = cast(list[AnyTrips], list(trips.values))
+        numbered = replace(trips, values=range(len(tables)))
         if isinstance(trips, Series) and trips.kind == "linear" and trips.period is not None:
             raise EpifemError("A Series of Trips that repeats cannot be linear. Give kind='steps'.")
         table = binder.coefficient(numbered, f"the {names[0]}")

@@ -43,7 +43,7 @@ def bind_triggers(binder: Binder) -> dict[int, Trigger]:
                 f"total(pooled(...))."
             )
         if len(conditions) == 2:
-            _require_gap(binder, *conditions, label)
+            _require_gap(binder, conditions[0], conditions[1], label)
         groups, regions = groups_of(binder, extent), len(binder.domain.regions) + 1
         columns = {} if extent.space == DOMAIN else {"region": np.arange(groups.count) % regions}
         if extent.by_stratum:

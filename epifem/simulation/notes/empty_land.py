@@ -18,7 +18,9 @@ def stranded(run: Run) -> Iterator[str]:
     names, weights = problem.model.compartments, problem.domain.weights
     moving = {*problem.diffusivities, *(names[index] for index, _ in problem.aggregation)}
     given = {f"the initial {name}": (name, expr) for name, expr in zip(names, problem.initial, strict=True)}
-    given |= {f"the arrival {p.name!r}": (p.target, p.amount) for p in problem.pulses if p.source is None}
+    given |= {
+        f"the arrival {p.name!r}": (p.target, p.amount) for p in problem.pulses if p.target and not p.source
+    }
     for what, (name, expr) in given.items():
         if name in moving and problem.inputs.is_state_free(expr):
             people = problem.inputs.at_start(expr, len(weights)) * weights

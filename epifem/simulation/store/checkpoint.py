@@ -198,7 +198,7 @@ class StoredRecorder(FullRecorder):
         self.sum_file.checksums[self.finished :] = UNKNOWN  # written again since; a snapshot has its own
         self.sum_file.read(out=self.sums)
         # Reading checks: damage must show now, and not when the run has ended.
-        for index in np.flatnonzero(self.added):
+        for index in np.flatnonzero(self.added).tolist():
             self.moment_file.read(self.slots[index], index)
         self.check_fields(range(self.finished), len(self.run.times))
 
