@@ -27,13 +27,13 @@ def check(file: Path | None, example: str | None) -> None:
         scenario = open_scenario(file, example)
         domain = domain_of(scenario)
         analyses = [name for name in ANALYSES if scenario.has(name)]
+        for name in analyses:
+            _rehearse(scenario, name)
         # A scenario that is only for analysis has no [run]; a token one still checks its model on its domain.
         dated = [each["start_date"] for each in map(scenario.analysis, analyses) if "start_date" in each]
         token = {"t_end": 1.0, "start_date": next(iter(dated), None)}
         settings = scenario.settings("run") if scenario.has("run") else token
         cost = estimate(scenario.model, domain, scenario.initial, **settings)
-        for name in analyses:
-            _rehearse(scenario, name)
     click.echo(f"{scenario.path.name} is valid.\n{domain!r}\n{scenario.model!r}")
     for title, lines in accounts.items():
         click.echo("\n  ".join([title, *lines]))
