@@ -45,6 +45,12 @@ _HOMES = {
     "optimize": "analysis.control.optimize",
     "Control": "analysis.control.optimize",
     "GammaNoise": "model.noise",
+    "assimilate": "analysis.filtering.assimilate",
+    "Assimilation": "analysis.filtering.assimilation",
+    "Forecast": "analysis.forecasting.forecast",
+    "backtest": "analysis.forecasting.backtest",
+    "Backtest": "analysis.forecasting.backtest",
+    "weighted_interval_score": "analysis.forecasting.scores",
 }
 _MODULES = {"kernels": "model.kernels", "models": "models"}
 
@@ -54,8 +60,14 @@ if TYPE_CHECKING:
     from epifem.analysis.compare import compare as compare
     from epifem.analysis.control.optimize import Control as Control
     from epifem.analysis.control.optimize import optimize as optimize
+    from epifem.analysis.filtering.assimilate import assimilate as assimilate
+    from epifem.analysis.filtering.assimilation import Assimilation as Assimilation
     from epifem.analysis.fitting.fit import fit as fit
     from epifem.analysis.fitting.fitted import Fit as Fit
+    from epifem.analysis.forecasting.backtest import Backtest as Backtest
+    from epifem.analysis.forecasting.backtest import backtest as backtest
+    from epifem.analysis.forecasting.forecast import Forecast as Forecast
+    from epifem.analysis.forecasting.scores import weighted_interval_score as weighted_interval_score
     from epifem.analysis.reproduction.growth import Growth as Growth
     from epifem.analysis.reproduction.growth import growth_rate as growth_rate
     from epifem.analysis.reproduction.r0 import R0 as R0

@@ -1,10 +1,11 @@
 """The things that an analysis may vary: parameters, diffusivities and initial sizes, each by one name."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
+from epifem.analysis.bounds import Bounds, Unknown
 from epifem.checks import is_number
 from epifem.data.layers import read_once
 from epifem.data.spatial import Points, Raster, Spot, Table
@@ -50,10 +51,21 @@ class Parameters:
         if name in self.model.parameters:
             value = self.model.parameters[name]
         elif kind == "initial":
-            value = self.domain.integrate(self._density(compartment).sum(axis=0))
+            value = self.domain.integrate(self.density(compartment).sum(axis=0))
         else:
             value = self.model.diffusion.get(compartment or next(iter(self.model.diffusion)))
         return float(value) if is_number(value) else None
+
+    def start(self, unknowns: Sequence[Unknown], bounds: Bounds) -> np.ndarray:
+        """The point of the model's values where they lie within the bounds, and otherwise the middle."""
+        values = bounds.values(np.full(len(unknowns), 0.5))
+        for k, each in enumerate(unknowns):
+            own = self.current(each.name) if each.name in self.known else None
+            if own is not None and each.region and each.name.startswith("initial."):
+                own /= len(self.domain.regions)
+            if own is not None and each.lower < own < each.upper:
+                values[k] = own
+        return bounds.point(values)
 
     def fresh(self, count: int, stem: str = "varied") -> list[str]:
         """Names that neither the model nor the domain uses."""
@@ -104,7 +116,7 @@ class Parameters:
                     "would change. Put a factor into that formula as a parameter, and vary it instead."
                 )
 
-    def _density(self, compartment: str) -> np.ndarray:
+    def density(self, compartment: str) -> np.ndarray:
         """A compartment at the start, as (strata, nodes)."""
         expr = self.problem.initial[self.model.compartments.index(compartment)]
         return self.problem.inputs.at_start(expr, len(self.problem.domain.weights)).reshape(
@@ -116,7 +128,7 @@ class Parameters:
 
     def _shape(self, compartment: str, size: Any) -> np.ndarray:
         """The initial density scaled to a total of 1: in all, or in each region if `size` is by region."""
-        density, domain = self._density(compartment), self.domain
+        density, domain = self.density(compartment), self.domain
         parts = {"": np.ones(len(domain.weights), bool)}
         if isinstance(size, Mapping):
             found = zip(size, find_regions(domain, list(size)), strict=True)

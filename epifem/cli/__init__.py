@@ -5,7 +5,7 @@ from typing import Any
 import click
 
 from epifem._version import __version__
-from epifem.cli import analyse, check, mesh, new, plot, run, verify
+from epifem.cli import analyse, check, infer, mesh, new, plot, run, verify
 from epifem.cli.terminal import plain_messages
 
 
@@ -20,7 +20,16 @@ class _Commands(click.Group):
 
 @click.group(
     cls=_Commands,
-    commands=[new.new, check.check, run.run, verify.verify, plot.plot, mesh.mesh, *analyse.COMMANDS],
+    commands=[
+        new.new,
+        check.check,
+        run.run,
+        verify.verify,
+        plot.plot,
+        mesh.mesh,
+        *analyse.COMMANDS,
+        *infer.COMMANDS,
+    ],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
     epilog="To see it work: epifem run --example ivory_coast",
 )

@@ -27,14 +27,14 @@ if TYPE_CHECKING:
     from epifem.scenario import Scenario
 
 
-def _output_options(command: Callable[..., Any]) -> Callable[..., Any]:
+def output_options(command: Callable[..., Any]) -> Callable[..., Any]:
     folder = click.Path(file_okay=False, path_type=Path)
     where = "Where the files go. Default: out/<scenario's name>."
     command = click.option("--force", is_flag=True, help="Replace the files if they exist.")(command)
     return click.option("-o", "--output", type=folder, metavar="FOLDER", help=where)(command)
 
 
-def _files(
+def output_files(
     scenario: Scenario, output: Path | None, force: bool, *names: str, named: bool = False
 ) -> list[Path]:
     """The paths that a command will write, with their folder made.
@@ -61,12 +61,12 @@ def _files(
     return paths
 
 
-def _analyse(scenario: Scenario, name: str, **more: Any) -> Any:
+def analyse(scenario: Scenario, name: str, **more: Any) -> Any:
     arguments = scenario.analysis(name) | more
     return getattr(epifem, name)(scenario.model, domain_of(scenario), scenario.initial, **arguments)
 
 
-def _write(table: pd.DataFrame, path: Path) -> None:
+def write_table(table: pd.DataFrame, path: Path) -> None:
     from epifem.files import replacing_file
     from epifem.results.tables import write_csv
 
@@ -88,8 +88,8 @@ def r0(file: Path | None, example: str | None, maps: Path | None, force: bool) -
     """Compute the basic reproduction number."""
     scenario = open_scenario(file, example)
     if maps:
-        _files(scenario, maps.parent, force, maps.name, named=True)
-    found = _analyse(scenario, "r0")
+        output_files(scenario, maps.parent, force, maps.name, named=True)
+    found = analyse(scenario, "r0")
     click.echo(found)
     if scenario.domain.dim:
         click.echo(f"Local R0: {found.local.min():.4g} to {found.local.max():.4g}")
@@ -102,12 +102,12 @@ def r0(file: Path | None, example: str | None, maps: Path | None, force: bool) -
 @scenario_argument
 def growth_rate(file: Path | None, example: str | None) -> None:
     """Say whether a rare infection dies out or persists under the noise."""
-    click.echo(_analyse(open_scenario(file, example), "growth_rate"))
+    click.echo(analyse(open_scenario(file, example), "growth_rate"))
 
 
 @click.command()
 @scenario_argument
-@_output_options
+@output_options
 @scheduler_option
 def sweep(
     file: Path | None, example: str | None, output: Path | None, force: bool, scheduler: str | None
@@ -120,9 +120,9 @@ def sweep(
     from epifem.netcdf import Output
 
     scenario = open_scenario(file, example)
-    whole, brief = _files(scenario, output, force, "sweep.nc", "sweep.csv")
+    whole, brief = output_files(scenario, output, force, "sweep.nc", "sweep.csv")
     with dask_client(scheduler) as client:
-        found = _analyse(scenario, "sweep", client=client, progress=progress("Sweeping"))
+        found = analyse(scenario, "sweep", client=client, progress=progress("Sweeping"))
     with replacing_file(whole) as draft, Output(draft) as file:
         found.to_netcdf(file, engine="h5netcdf")  # type: ignore[call-overload]
     click.echo(f"Wrote {whole}", err=True)
@@ -131,7 +131,7 @@ def sweep(
     outcomes = last[[name for name in found if name in finals or "time" not in found[name].dims]].rename(
         finals
     )
-    _write(outcomes.to_dataframe().reset_index(), brief)
+    write_table(outcomes.to_dataframe().reset_index(), brief)
     click.echo(outcomes.mean("path").to_dataframe().to_string(float_format=_figure, max_rows=60))
 
 
@@ -153,7 +153,7 @@ def _figure(value: float) -> str:
 
 @click.command()
 @scenario_argument
-@_output_options
+@output_options
 @click.option("--predict", metavar="TIME", help="Go on from the last count to this time or date.")
 @scheduler_option
 def fit(
@@ -166,30 +166,51 @@ def fit(
 ) -> None:
     """Fit the parameters in a scenario's [fit] table to reported cases.
 
-    Writes fit_parameters.csv, fit_cases.csv and fit.png.
+    Writes fit_parameters.csv, fit_cases.csv, fit.png, and fitted.toml: the scenario with the estimates.
+    Counts after the `end` of the cases are held out, and shown beside the prediction.
     """
     import pandas as pd
 
     from epifem.dates import as_moment
+    from epifem.scenario.fitted import write_fitted
 
     scenario = open_scenario(file, example)
     until = None if predict is None else as_moment(number_or_text(predict), "--predict")
-    parameters, cases, picture = _files(
-        scenario, output, force, "fit_parameters.csv", "fit_cases.csv", "fit.png"
+    parameters, cases, picture, fitted = output_files(
+        scenario, output, force, "fit_parameters.csv", "fit_cases.csv", "fit.png", "fitted.toml"
     )
     with dask_client(scheduler) as client:
-        found = _analyse(scenario, "fit", client=client, progress=progress("Fitting"))
+        found = analyse(scenario, "fit", client=client, progress=progress("Fitting"))
     click.echo(repr(found))
-    _write(found.parameters.reset_index(), parameters)
-    ahead = None if until is None else found.predict(until)
-    _write(pd.concat([found.table, ahead]), cases)
+    write_table(found.parameters.reset_index(), parameters)
+    write_fitted(scenario, found, fitted)
+    click.echo(f"Wrote {fitted}. To simulate with the estimates: epifem run {fitted}", err=True)
+    ahead = _prediction(scenario, found, until)
+    write_table(pd.concat([found.table, ahead]), cases)
     found.plot(picture, prediction=ahead)
     click.echo(f"Wrote {picture}", err=True)
 
 
+def _prediction(scenario: Scenario, found: epifem.Fit, until: float | str | None) -> pd.DataFrame | None:
+    """What the fit predicts up to `until`, or else for the counts that it held out, beside those counts."""
+    from epifem.data.cases import held_out
+
+    arguments = scenario.analysis("fit")
+    cases, last = arguments["cases"], found.table["time"].max()
+    later = held_out(cases, scenario.domain, arguments.get("start_date"), last)
+    if until is None:
+        return None if later is None else found.predict(later)
+    ahead = found.predict(until)
+    if later is not None:
+        keys = ["region", "since", "time"]
+        counts = ahead[keys].round(9).merge(found.predict(later).round(9), "left", keys)
+        ahead["observed"] = counts["observed"].to_numpy()
+    return ahead
+
+
 @click.command()
 @scenario_argument
-@_output_options
+@output_options
 @scheduler_option
 def optimize(
     file: Path | None, example: str | None, output: Path | None, force: bool, scheduler: str | None
@@ -199,11 +220,11 @@ def optimize(
     Writes control.csv.
     """
     scenario = open_scenario(file, example)
-    (schedule,) = _files(scenario, output, force, "control.csv")
+    (schedule,) = output_files(scenario, output, force, "control.csv")
     with dask_client(scheduler) as client:
-        found = _analyse(scenario, "optimize", client=client, progress=progress("Optimising"))
+        found = analyse(scenario, "optimize", client=client, progress=progress("Optimising"))
     click.echo(repr(found))
-    _write(found.schedule, schedule)
+    write_table(found.schedule, schedule)
 
 
 COMMANDS = [r0, growth_rate, sweep, compare, fit, optimize]

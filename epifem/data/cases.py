@@ -2,9 +2,11 @@
 
 import datetime as dt
 import re
+import warnings
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import KW_ONLY, dataclass, replace
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -20,16 +22,16 @@ from epifem.data.intervals import (
     with_zeros,
 )
 from epifem.data.table import key_columns, key_texts, regions_of_rows, telling_apart
-from epifem.dates import as_moment, dates, model_time
+from epifem.dates import as_date, as_moment, dates, model_time
 from epifem.domain.domain import Domain
-from epifem.errors import EpifemError, listing, plural, suggest, warn
+from epifem.errors import EpifemError, EpifemWarning, listing, plural, suggest, warn
 from epifem.readers.accounts import account, amount
 from epifem.readers.table_times import DAY, Calendar, Times, as_intervals, interval_text, read_times
 from epifem.readers.tables import DATED, UNDER, Rows, Source, read_table
 from epifem.readers.totals import find_totals
 
 _CHOICES = {
-    "kind": ("incidence", "cumulative"),
+    "kind": ("incidence", "cumulative", "prevalence"),
     "repeats": ("refuse", "sum"),
     "gaps": ("unknown", "included", "zero"),
 }
@@ -50,7 +52,8 @@ class Cases:
     column
         The column of counts. None for a line list, with one row a case, and if the dates are the headings.
     kind
-        An "incidence" is the count in an interval. Of a "cumulative" count the rises are used.
+        An "incidence" is the count in an interval. Of a "cumulative" count the rises are used. A
+        "prevalence", such as beds in use, is how many there are at one time.
     key
         The column, or columns, of the regions' names or codes. Without it counts are for the whole domain.
     start, end
@@ -65,6 +68,10 @@ class Cases:
         An interval with no row is "unknown", "zero", or "included" in the row that follows it.
     date_format
         As for `strptime`, such as "%d/%m/%Y", where the column leaves it in doubt.
+    of
+        The flows whose sum is counted, by default the new infections; for a prevalence, the compartments.
+    stratum
+        The column of the strata's labels. Without it counts are for all strata together.
     where, repeats, suppressed, sheet, decimal, encoding
         As for `Table`. Suppressed counts are unknown unless they are given a number.
 
@@ -82,7 +89,7 @@ class Cases:
     source: Source
     time: str | Sequence[str] | None
     column: str | None
-    kind: Literal["incidence", "cumulative"]
+    kind: Literal["incidence", "cumulative", "prevalence"]
     key: str | Sequence[str] | None = None
     _: KW_ONLY
     start: float | str | dt.date | None = None
@@ -97,13 +104,17 @@ class Cases:
     sheet: str | None = None
     decimal: Literal[".", ","] | None = None
     encoding: str | None = None
+    of: str | Sequence[str] | None = None
+    stratum: str | None = None
 
     def __post_init__(self) -> None:
         for name, choices in _CHOICES.items():
             if (value := getattr(self, name)) not in choices:
                 raise EpifemError(f"Cases cannot have {name}={value!r}. {suggest(value, choices)}")
         Calendar(weeks=self.weeks, dated=self.dated)
-        if self.kind == "cumulative" and (self.gaps == "zero" or (self.time and not self.column)):
+        if self.kind == "prevalence" and not self.of:
+            raise EpifemError('Say which compartments the prevalence counts, as in of="H".')
+        if self.kind != "incidence" and (self.gaps == "zero" or (self.time and not self.column)):
             raise EpifemError("A line list, or a table whose gaps are zeros, has kind='incidence'.")
         if self.suppressed is not None:
             require_number(self.suppressed, "`suppressed`", least=0)
@@ -139,21 +150,35 @@ def read_cases(cases: Cases, domain: Domain, start_date: str | None) -> pd.DataF
         warn(f"{rows.name}: left out the {plural(early, 'row')} from before the model starts.")
     table = table[table["time"].between(first - slack, last + slack)]
     names = [*domain.regions, "the domain"]
-    table = (
-        rises(table, names, rows.name)
-        if cases.kind == "cumulative"
-        else incidences(table, None if cases.gaps == "included" else interval, names, rows.name)
-    )
+    if cases.kind == "cumulative":
+        table = rises(table, names, rows.name)
+    else:
+        table = incidences(table, None if cases.gaps == "included" else interval, names, rows.name)
+    if cases.kind == "prevalence":
+        table = table.assign(since=table["time"])
     table = table[table["since"] >= first - slack]
     if not table["observed"].any():
         raise EpifemError(
             f"{rows.name} has no cases after the model starts and within `start` and `end`. "
             "Check those and start_date."
         )
-    if cases.gaps == "unknown":
+    if cases.gaps == "unknown" and cases.kind != "prevalence":
         report_gaps(table, interval, names, rows.name, cases.kind, known)
     _give_account(table, each_row, rows, column, times.meaning, cases.kind, start_date)
-    return table[["region", "since", "time", "observed"]].reset_index(drop=True)
+    table = table[["region", "since", "time", "observed"]].reset_index(drop=True)
+    table.attrs["whole_days"] = times.end is not None and cases.dated != "end"  # not up to a dated moment
+    return table
+
+
+def held_out(cases: object, domain: Domain, start_date: Any, last: float) -> Cases | None:
+    """The counts of one plain table that lie after its `end`, whose last used one is at `last`; if any."""
+    if not isinstance(cases, Cases) or cases.end is None or cases.stratum or cases.kind == "prevalence":
+        return None
+    later = replace(cases, start=float(last), end=None)
+    with warnings.catch_warnings(action="ignore", category=EpifemWarning), suppress(EpifemError):
+        read_cases(later, domain, start_date and as_date(start_date, "start_date"))
+        return later
+    return None
 
 
 def _rows(cases: Cases, domain: Domain) -> tuple[Rows, tuple[str, ...], str | None]:
@@ -295,7 +320,9 @@ def _give_account(
         rows.title("Cases", column),
         f"{rows.tally(used)}; {plural(len(table), 'count')} for "
         f"{plural(regions, 'region') if regions else 'the whole domain'}",
-        f"total {amount(table['observed'].sum())}, in new cases per interval"
+        f"at most {amount(table['observed'].max())} at one time"
+        if kind == "prevalence"
+        else f"total {amount(table['observed'].sum())}, in new cases per interval"
         + (", from the rises of a cumulative count" if kind == "cumulative" else ""),
         f"times are {meaning}; first interval {first}, last {last}",
     )

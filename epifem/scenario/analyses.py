@@ -1,4 +1,4 @@
-"""The tables [r0], [growth_rate], [sweep], [fit] and [optimize]: the arguments of the functions so named."""
+"""The tables [r0], [sweep], [fit], [assimilate] and their like: the arguments of the functions so named."""
 
 import inspect
 from collections.abc import Mapping
@@ -9,7 +9,7 @@ from epifem.errors import EpifemError
 from epifem.model.serialization import call_by_name, require_arguments
 from epifem.scenario.values import Values
 
-ANALYSES = ("r0", "growth_rate", "sweep", "fit", "optimize")
+ANALYSES = ("r0", "growth_rate", "sweep", "fit", "optimize", "assimilate", "backtest")
 _ELSEWHERE = ("model", "domain", "initial", "client", "progress")
 _SHARED = ("start_date", "threads", "tolerance", "seed")
 
@@ -22,28 +22,38 @@ def analysis_arguments(
     A sweep and a control take every setting of [run] that their own table lacks; the others take a few.
     """
     function = getattr(epifem, name)
-    takes = inspect.signature(function).parameters
+    passes_on = epifem.assimilate if name == "backtest" else function
+    takes = inspect.signature(passes_on).parameters
     shared = run if name in ("sweep", "optimize") else _SHARED
+    if passes_on is epifem.assimilate or table.get("method") == "particle_mcmc":
+        shared = (*_SHARED, "dt", "scheme")
     arguments = {key: value for key, value in run.items() if key in shared and key in takes}
     arguments |= values.each({key: value for key, value in table.items() if key != "cases"}, name)
     if "parameters" in arguments:
         arguments["parameters"] = _dotted(arguments["parameters"])
     if "cases" in table:
-        arguments["cases"] = _cases(table["cases"], values)
+        arguments["cases"] = _cases(table["cases"], values, f"{name}.cases")
+    if isinstance(arguments.get("resume"), str):
+        arguments["resume"] = values.folder / arguments["resume"]
     try:
         for key in arguments.keys() & _ELSEWHERE:
             raise EpifemError(f"{key!r} does not belong here. Remove it.")
-        require_arguments(function, [*arguments, *_ELSEWHERE[:3]])
+        own = inspect.signature(function).parameters.keys() - takes.keys()
+        require_arguments(passes_on, [*(arguments.keys() - own), *_ELSEWHERE[:3]])
+        if name == "backtest" and "origins" not in arguments:
+            raise EpifemError("It needs 'origins', the dates to forecast from.")
     except EpifemError as error:
         raise EpifemError(f"[{name}]: {error}") from None
     return arguments
 
 
-def _cases(table: Any, values: Values) -> Any:
+def _cases(table: Any, values: Values, where: str) -> Any:
+    if isinstance(table, list):
+        return [_cases(each, values, where) for each in table]
     if not isinstance(table, Mapping) or "source" not in table:
-        raise EpifemError("fit.cases must be a table with source, time, column and kind.")
+        raise EpifemError(f"{where} must be a table with source, time, column and kind.")
     arguments = {key: value for key, value in table.items() if (key, value) != ("type", "Cases")}
-    return call_by_name(epifem.Cases, arguments | {"source": values.file(table["source"])}, "fit.cases")
+    return call_by_name(epifem.Cases, arguments | {"source": values.file(table["source"])}, where)
 
 
 def _dotted(parameters: Any) -> Any:

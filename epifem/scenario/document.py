@@ -13,6 +13,17 @@ from epifem.scenario.syntax import read_toml
 FORMAT = 1
 
 
+class ForecastSection(Section):
+    """The arguments of `Assimilation.forecast`, and then of `Forecast.to_hubverse`."""
+
+    until: Any = None
+    every: float | None = None
+    series: int | None = None
+    target: str | None = None
+    reference_date: Any = None
+    locations: dict[str, str] | None = None
+
+
 class Document(Section):
     format: int
     domain: DomainSection
@@ -24,6 +35,9 @@ class Document(Section):
     sweep: dict[str, Any] | None = None
     fit: dict[str, Any] | None = None
     optimize: dict[str, Any] | None = None
+    assimilate: dict[str, Any] | None = None
+    forecast: ForecastSection | None = None
+    backtest: dict[str, Any] | None = None
 
 
 def read_document(path: Path) -> Document:

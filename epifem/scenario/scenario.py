@@ -55,7 +55,12 @@ class Scenario:
     def analysis(self, name: str) -> dict[str, Any]:
         """The keyword arguments of an analysis, from its table and from [run]."""
         run = self.settings("run") if self.has("run") else {}
-        return analysis_arguments(name, getattr(self._document, name) or {}, run, self.values)
+        table = getattr(self._document, name) or {}
+        if name == "backtest":
+            table = {
+                key: each for key, each in (self._document.assimilate or {}).items() if key != "resume"
+            } | table
+        return analysis_arguments(name, table, run, self.values)
 
 
 def read_scenario(path: str | os.PathLike[str]) -> Scenario:

@@ -12,39 +12,44 @@ from scipy.stats import qmc
 
 from epifem.aliases import Client, Date, Names, Progress, Values
 from epifem.analysis.bounds import Bounds, Unknown, gathered, neighbours, read_unknowns
+from epifem.analysis.filtering.plan import Plan, make_plan, read_quantities
+from epifem.analysis.filtering.reports import Density, Reports, read_reports
+from epifem.analysis.fitting.by_particles import fit_by_particles
 from epifem.analysis.fitting.fitted import Fit
-from epifem.analysis.fitting.likelihoods import NAMES, Likelihood
+from epifem.analysis.fitting.futures import Forecaster
+from epifem.analysis.fitting.likelihoods import Likelihood
 from epifem.analysis.fitting.observation_model import REPORTING, ObservationModel
-from epifem.analysis.fitting.uncertainty import half_widths, note_runs
+from epifem.analysis.fitting.uncertainty import Wald, note_runs, wald_intervals
 from epifem.analysis.parameter_batch import without_counting
 from epifem.analysis.parameters import Parameters
-from epifem.analysis.reproduction.disease_free_problem import known_names
 from epifem.analysis.sampling import require_level
-from epifem.checks import require_number, require_whole
-from epifem.data.cases import Cases, read_cases
+from epifem.checks import require_whole
+from epifem.data.cases import Cases
 from epifem.domain.domain import Domain
+from epifem.engine.catalogue import DISCRETE
 from epifem.errors import EpifemError, listing, suggest, warn
 from epifem.model.model import Model
 from epifem.model.randomness import is_random
-from epifem.model.roles import roles
 from epifem.simulation.progress import reporting as progress_bar
 from epifem.simulation.settings import Settings
 
 _SCREENED = 32
 _MOST_RUNS = 200
+_NOISY_PATHS, _FORECAST_DRAWS = 32, 256
+METHODS = ("mean", "particle_mcmc")
 
 
 def fit(
     model: Model,
     domain: Domain,
     initial: Values,
-    cases: Cases,
+    cases: Cases | Sequence[Cases],
     parameters: Mapping[str, Sequence[float]],
     *,
     by_region: Names | bool = False,
     flows: Names | None = None,
-    reporting: float = 1.0,
-    likelihood: str = "poisson",
+    reporting: float | Sequence[float] = 1.0,
+    likelihood: str | Density | Sequence[str | Density] = "poisson",
     level: float = 0.95,
     starts: int = 2,
     dt: float | None = None,
@@ -56,6 +61,8 @@ def fit(
     tolerance: float | None = None,
     client: Client | None = None,
     progress: Progress | None = None,
+    method: str = "mean",
+    particles: int | None = None,
 ) -> Fit:
     """The values within their bounds that make reported cases most likely.
 
@@ -69,7 +76,7 @@ def fit(
         compartment -> its density at the start (individuals per km2 on a map), as any value. Compartments
         left out start at zero.
     cases
-        The counts to fit.
+        The counts to fit. Particle MCMC also takes prevalences, counts by stratum, and a list of tables.
     parameters
         name -> (lower, upper), in its own unit. A name is a parameter, "diffusion", "diffusion.I",
         "initial.I" (the total of I at the start) or "reporting" (the share of the flows that is reported).
@@ -80,7 +87,7 @@ def fit(
     reporting
         The share that is reported, if it is known and not fitted.
     likelihood
-        "least_squares", "poisson" or "negative_binomial".
+        "least_squares", "poisson" or "negative_binomial". Particle MCMC takes all that `assimilate` does.
     level
         The confidence level of the intervals, between 0 and 1.
     starts
@@ -92,7 +99,7 @@ def fit(
     seed
         The seed of the random numbers; drawn and recorded if not given.
     scheme
-        The time-stepping method: "default", "second_order", "euler_maruyama" or "milstein".
+        The time-stepping method, as in `simulate`.
     threads
         The number of threads; by default one per core. It does not change the result.
     start_date
@@ -103,6 +110,11 @@ def fit(
         A dask.distributed client, to spread the paths over its workers.
     progress
         Whether to show a bar (by default, on a terminal), or a function of the fraction done.
+    method
+        "mean" fits the mean of the model's paths. "particle_mcmc" uses the likelihood of the random model
+        itself, so that its intervals hold under noise; `starts`, `paths` and `client` do not apply to it.
+    particles
+        For particle MCMC, the particles of each filter. By default they are raised until they suffice.
 
     Returns
     -------
@@ -121,40 +133,66 @@ def fit(
     0.3
     """
     require_level(level)
-    if likelihood not in NAMES:
-        raise EpifemError(f"Unknown likelihood {likelihood!r}. {suggest(likelihood, NAMES)}")
-    if not isinstance(cases, Cases):
-        raise EpifemError('Describe the table of cases, as in Cases(table, "date", "cases", "incidence").')
+    if method not in METHODS:
+        raise EpifemError(f"Unknown method {method!r}. {suggest(method, METHODS)}")
     settings = Settings(
         1.0, dt, None, paths, seed, 0, scheme, threads, start_date=start_date, tolerance=tolerance
     )
-    parameter_set = Parameters(without_counting(model, "fit"), domain, initial, settings)
+    whole = Parameters(model, domain, initial, settings)
+    reports = read_reports(
+        model, domain, cases, settings.start_date, flows, likelihood=likelihood, reporting=reporting
+    )
+    if method == "particle_mcmc":
+        count = None if particles is None else require_whole(particles, "particles", 1)
+        with progress_bar(progress, "Fitting") as report:
+            return fit_by_particles(
+                whole,
+                reports,
+                parameters,
+                by_region,
+                settings,
+                count,
+                level,
+                report or (lambda fraction: None),
+            )
+    series = reports.series[0]
+    beyond = {
+        "several tables of counts": len(reports.series) > 1,
+        "a prevalence": series.prevalence,
+        "counts by stratum": series.by_stratum,
+        "a likelihood of your own": callable(series.likelihood),
+        f"the scheme {DISCRETE!r}": scheme == DISCRETE,
+        "`particles`": particles is not None,
+    }
+    for what in (what for what, given in beyond.items() if given):
+        raise EpifemError(f"The fit of the mean does not take {what}. Give method='particle_mcmc'.")
+    smooth = without_counting(whole.model, "fit")
+    parameter_set = whole if smooth is whole.model else Parameters(smooth, domain, whole.initial, settings)
     if not is_random(model):
         settings = replace(settings, paths=1)
     unknowns = read_unknowns(parameters, by_region, domain, "parameters")
     for name in parameters:
         parameter_set.require(name, also=(REPORTING,))
-    named = known_names(flows, model.flows, "flows", "flow") or roles(model).infections
-    if not named:
-        raise EpifemError('The model does not show which flow is reported. Name it, as in flows="infection".')
-    if require_number(reporting, "reporting", above=0) != 1 and REPORTING in parameters:
+    named = series.names
+    if series.reporting != 1 and REPORTING in parameters:
         raise EpifemError("reporting is both given and among the parameters to fit. Keep one of them.")
-    counted = dict.fromkeys(named, float(reporting))
-    table = read_cases(cases, domain, settings.start_date)
+    counted = dict.fromkeys(named, series.reporting)
+    table = reports.table.sort_values(["stream", "time"], ignore_index=True)
+    table.insert(0, "region", reports.streams["region"].to_numpy()[table.pop("stream")])
     if len(table) <= len(unknowns):
         raise EpifemError(f"{len(table)} counts cannot settle {len(unknowns)} unknowns. Fit fewer.")
-    if cases.key is None and any(each.name == REPORTING and each.region for each in unknowns):
+    if not series.by_region and any(each.name == REPORTING and each.region for each in unknowns):
         raise EpifemError("Reporting by region needs cases by region. Give the Cases a key.")
 
     bounds = Bounds(unknowns, logs=True)
-    start = _own_values(parameter_set, unknowns, bounds)
+    start = parameter_set.start(unknowns, bounds)
     expected = ObservationModel(
         parameter_set, unknowns, bounds.values(start), counted, table, settings, client
     )
     expected.batch.require_smooth("fit")
     if dt is None:
         expected.choose_step(bounds.values(start))
-    search = _Search(expected, bounds, Likelihood(likelihood, table["observed"].to_numpy()))
+    search = _Search(expected, bounds, Likelihood(str(series.likelihood), table["observed"].to_numpy()))
     with progress_bar(progress, "Fitting") as report:
         point = search.best(start, require_whole(starts, "starts", 1), report or (lambda fraction: None))
         while dt is None and expected.choose_step(bounds.values(point)):
@@ -167,7 +205,10 @@ def fit(
             f"The model gives no {', '.join(named)} at the times of the cases, whatever values were tried. "
             "Check that `initial` has someone infected, and `flows`."
         )
-    half = np.minimum(half_widths(search.likelihood, mean, jacobian, labels, level), 1)
+    wald = wald_intervals(search.likelihood, mean, jacobian, labels, level)
+    half = np.minimum(wald.half, 1)
+    if is_random(model):
+        _note_noise(whole, expected, values, table, wald)
     note_runs(search.likelihood.residuals(mean), table["region"].to_numpy())
     if not search.converged:
         warn(
@@ -183,16 +224,33 @@ def fit(
     fitted, start_state = parameter_set.set(
         {name: each for name, each in found.items() if name in parameter_set.known}
     )
+    chosen, log_likelihood = expected.batch.settings, search.likelihood.log(mean)
+    scatter = {
+        "negative_binomial": search.likelihood.size,
+        "least_squares": np.sqrt(np.mean((mean - table["observed"]) ** 2)),
+    }
+    known = replace(reports, series=(replace(series, scatter=scatter.get(search.likelihood.name)),))
+    draws = np.random.default_rng(0).multivariate_normal(point, wald.covariance, _FORECAST_DRAWS, "ignore")
     return Fit(
         parameters=pd.DataFrame(columns, pd.Index(labels, name="parameter")),
         values=found,
         model=fitted.replace(noise=model.noise),
         initial=start_state,
-        likelihood=search.likelihood,
-        intervals=table.assign(expected=mean),
-        expect=partial(_expect, parameter_set, unknowns, values, counted, expected.batch.settings),
+        likelihood=search.likelihood.name,
+        size=search.likelihood.size,
+        log_likelihood=log_likelihood,
+        freedom=len(unknowns) + (search.likelihood.name != "poisson"),
+        table=reports.dated(
+            table.assign(region=np.array([*domain.regions, "all"])[table["region"]], expected=mean)
+        ),
+        expect=partial(_expect, parameter_set, unknowns, values, counted, chosen),
+        forecaster=Forecaster(
+            partial(_plan, whole, known, parameters, by_region, replace(chosen, save_every=None)),
+            bounds.values(draws.clip(0, 1)),
+            1,
+        ),
         domain=domain,
-        settings=expected.batch.settings,
+        settings=chosen,
     )
 
 
@@ -207,16 +265,39 @@ def _expect(
     return ObservationModel(parameter_set, unknowns, values, flows, intervals, settings)(values[None])[0]
 
 
-def _own_values(parameter_set: Parameters, unknowns: list[Unknown], bounds: Bounds) -> np.ndarray:
-    """The model's values where they lie within the bounds, and otherwise the middle."""
-    values = bounds.values(np.full(len(unknowns), 0.5))
-    for k, each in enumerate(unknowns):
-        own = parameter_set.current(each.name) if each.name in parameter_set.known else None
-        if own is not None and each.region and each.name.startswith("initial."):
-            own /= len(parameter_set.domain.regions)
-        if own is not None and each.lower < own < each.upper:
-            values[k] = own
-    return bounds.point(values)
+def _note_noise(
+    parameter_set: Parameters, expected: ObservationModel, values: np.ndarray, table: pd.DataFrame, wald: Wald
+) -> None:
+    """Say how far the model's own paths, fitted like the counts, would move the estimates."""
+    unknowns, settings = list(expected.unknowns), replace(expected.batch.settings, paths=_NOISY_PATHS)
+    remedy = "Fit with method='particle_mcmc', which takes the noise into account."
+    try:
+        paths = ObservationModel(parameter_set, unknowns, values, expected.flows, table, settings).by_path(
+            values
+        )
+    except EpifemError as error:
+        warn(
+            f"The intervals leave out the model's noise, and may be too narrow. A run with it failed: {error}"
+        )
+        return
+    stated = np.abs(wald.covariance.diagonal()) + 1e-300
+    factors = np.sqrt(1 + (paths @ wald.influence.T).var(axis=0, ddof=1) / stated)
+    if narrow := [
+        f"{each.label} ({factor:.2g} times)"
+        for each, factor in zip(unknowns, factors, strict=True)
+        if factor > 1.15
+    ]:
+        warn(
+            "The intervals are too narrow, since they leave out the model's noise. With it they would be "
+            f"wider for {listing(narrow, show=str)}. {remedy}"
+        )
+
+
+def _plan(
+    parameter_set: Parameters, reports: Reports, parameters: Any, by_region: Any, settings: Settings
+) -> Plan:
+    quantities = read_quantities(parameter_set, reports, parameters, None, by_region)
+    return make_plan(parameter_set, reports, quantities, settings, blocks=False, held=True)
 
 
 class _Search:

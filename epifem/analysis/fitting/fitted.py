@@ -9,17 +9,20 @@ import numpy as np
 import pandas as pd
 
 from epifem.aliases import Moment
-from epifem.analysis.fitting.likelihoods import Likelihood
+from epifem.analysis.fitting.futures import Forecaster
+from epifem.analysis.forecasting.forecast import Forecast
 from epifem.data.cases import Cases, read_cases
 from epifem.dates import as_moment, dates, model_time
 from epifem.domain.domain import Domain
-from epifem.errors import EpifemError
+from epifem.errors import EpifemError, warn
 from epifem.files import PathLike
 from epifem.model.model import Model
 from epifem.simulation.settings import Settings
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+_RANGE = {"q0.025": "lower", "q0.975": "upper"}
 
 
 class Fit:
@@ -34,7 +37,10 @@ class Fit:
     model, initial
         With the estimates in place, ready for `simulate`.
     table : pandas.DataFrame
-        Each interval's region, since, time, date, and observed and expected count.
+        Each interval's region, since, time, date, and observed and expected count. After particle MCMC a
+        count is expected from those before it.
+    draws : pandas.DataFrame or None
+        After particle MCMC, the draws from the posterior.
     log_likelihood, aic : float
         To compare fits of the same counts under the same likelihood.
     size : float
@@ -59,19 +65,53 @@ class Fit:
         values: dict[str, Any],
         model: Model,
         initial: dict[str, Any],
-        likelihood: Likelihood,
-        intervals: pd.DataFrame,
-        expect: Callable[[pd.DataFrame], np.ndarray],
+        likelihood: str,
+        size: float,
+        log_likelihood: float,
+        freedom: int,
+        table: pd.DataFrame,
+        expect: Callable[[pd.DataFrame], np.ndarray] | None,
+        forecaster: Forecaster,
         domain: Domain,
         settings: Settings,
+        draws: pd.DataFrame | None = None,
     ) -> None:
         self.parameters, self.values, self.model, self.initial = parameters, values, model, initial
-        self.size, self.dt, self.seed = likelihood.size, settings.dt, settings.seed
-        self.log_likelihood = likelihood.log(intervals["expected"].to_numpy())
-        self.aic = 2 * (len(parameters) + (likelihood.name != "poisson") - self.log_likelihood)
-        self._name, self._intervals, self._expect = likelihood.name, intervals, expect
+        self.size, self.dt, self.seed = size, settings.dt, settings.seed
+        self.log_likelihood, self.aic = log_likelihood, 2 * (freedom - log_likelihood)
+        self.table, self.draws = table, draws
+        self._name, self._expect, self._forecaster = likelihood, expect, forecaster
         self._domain, self._start_date = domain, settings.start_date
-        self.table = self._labelled(intervals)
+
+    def forecast(self, until: Moment, *, every: float | None = None, series: int = 0) -> Forecast:
+        """The counts to come, with the uncertainty of the estimates, the model's noise and the reporting.
+
+        Only after particle MCMC are the paths also held to the counts so far.
+
+        Parameters
+        ----------
+        until
+            A model time or date. The forecast goes from the last count to the first interval that reaches it.
+        every
+            The length of its intervals, in the model's unit of time: a multiple of that of the counts.
+        series
+            Which of several `Cases` to forecast, counted from 0.
+
+        Returns
+        -------
+        Forecast
+            Quantiles by region.
+
+        Examples
+        --------
+        >>> import epifem as ef
+        >>> cases = ef.Cases({"day": [1, 2, 3, 4], "new": [3, 4, 5, 6]}, "day", "new", "incidence")
+        >>> domain, start = ef.Domain.well_mixed(), {"S": 990, "I": 10}
+        >>> fitted = ef.fit(ef.models.sir(), domain, start, cases, {"beta": (0.1, 1)})
+        >>> fitted.forecast(6).table["time"].tolist()
+        [5.0, 6.0]
+        """
+        return self._forecaster(until, every, series)
 
     def predict(self, until: Moment | Cases) -> pd.DataFrame:
         """The counts that the fitted model expects beyond the fit.
@@ -85,7 +125,8 @@ class Fit:
         Returns
         -------
         pandas.DataFrame
-            A table like `table`, in reported cases per interval.
+            A table like `table`, in reported cases per interval. The intervals that `forecast` covers also
+            have the lower and upper ends of its 95% range.
 
         Examples
         --------
@@ -98,10 +139,14 @@ class Fit:
         >>> fitted.predict(8)["time"].tolist()
         [7.0, 8.0]
         """
+        if self._expect is None and not isinstance(until, Cases):
+            ahead = self.forecast(until).table.rename(columns=_RANGE | {"mean": "expected"})
+            ahead = ahead[ahead["region"].isin(self.table["region"])].assign(observed=np.nan)
+            return ahead.filter([*self.table.columns, *_RANGE.values()]).reset_index(drop=True)
         if isinstance(until, Cases):
             intervals = read_cases(until, self._domain, self._start_date)
         else:
-            known, end = self._intervals, model_time(as_moment(until, "until"), self._start_date)
+            known, end = self.table, model_time(as_moment(until, "until"), self._start_date)
             last, step = known["time"].max(), (known["time"] - known["since"]).median()
             if end <= last:
                 raise EpifemError(
@@ -109,8 +154,32 @@ class Fit:
                 )
             edges = np.minimum(last + step * np.arange(np.ceil((end - last) / step - 1e-9) + 1), end)
             future = pd.DataFrame({"since": edges[:-1], "time": edges[1:], "observed": np.nan})
-            intervals = known[["region"]].drop_duplicates().merge(future, how="cross")
-        return self._labelled(intervals.assign(expected=self._expect(intervals)))
+            places = {name: k for k, name in enumerate(self._domain.regions)}
+            regions = pd.DataFrame({"region": [places.get(name, -1) for name in known["region"].unique()]})
+            intervals = regions.merge(future, how="cross")
+        table = self._labelled(intervals.assign(expected=self._expect(intervals) if self._expect else np.nan))
+        return self._with_ranges(table)
+
+    def _with_ranges(self, table: pd.DataFrame) -> pd.DataFrame:
+        """The table with the forecast's range for its intervals, and after particle MCMC with its mean."""
+        table, end = table.assign(lower=np.nan, upper=np.nan), table["time"].max()
+        if end <= self.table["time"].max():
+            return table
+        try:
+            ahead = self.forecast(end).table.rename(columns=_RANGE | {"mean": "expected"})
+        except EpifemError as error:
+            if self._expect is None:
+                raise
+            warn(f"The prediction has no range, since the estimates cannot differ between paths. {error}")
+            return table
+        keys = ["region", "since", "time"]
+        found = (
+            table[keys]
+            .round(9)
+            .merge(ahead.round({"since": 9, "time": 9}).drop_duplicates(keys, keep=False), "left", keys)
+        )
+        columns = [*_RANGE.values(), *["expected"] * (self._expect is None)]
+        return table.assign(**{name: found[name].to_numpy() for name in columns})
 
     def plot(self, path: PathLike | None = None, *, prediction: pd.DataFrame | None = None) -> Figure:
         """The counts and the fitted curve in each region.

@@ -43,14 +43,21 @@ class ObservationModel:
         model, initial = parameter_set.set(
             gathered(inner, symbols), dict(zip(symbols, start[self.in_model], strict=True))
         )
-        settings = replace(settings, t_end=float(self.times[-1]), save_every=_common_divisor(self.times))
+        settings = replace(settings, t_end=float(self.times[-1]), save_every=common_divisor(self.times))
         self.batch = ParameterBatch(model, parameter_set.domain, initial, settings, symbols, client)
         self.names = parameter_set.domain.regions
 
     def __call__(self, sets: np.ndarray) -> np.ndarray:
         """The expected counts (sets, intervals) for values (sets, unknowns): the mean over the paths."""
+        return self._counts(self.batch.run(sets[:, self.in_model]), sets)
+
+    def by_path(self, values: np.ndarray) -> np.ndarray:
+        """The counts (paths, intervals) of each path under one set of values."""
+        sums = self.batch.run(values[None, self.in_model]).swapaxes(0, 1)
+        return self._counts(sums, np.tile(values, (len(sums), 1)))
+
+    def _counts(self, sums: np.ndarray, sets: np.ndarray) -> np.ndarray:
         batch = self.batch
-        sums = batch.run(sets[:, self.in_model])
         shares = np.array([self.flows.get(name, 0.0) for name in batch.variables])
         amounts = np.einsum("sptvr,v->str", sums, shares) / sums.shape[1]
         with np.errstate(all="ignore"):  # where nothing flows, the slopes divide by zero and are not used
@@ -74,7 +81,7 @@ class ObservationModel:
         return batch.settings.dt != before
 
 
-def _common_divisor(times: np.ndarray) -> float:
+def common_divisor(times: np.ndarray) -> float:
     """An interval that lands on all the times. If there is none, they are interpolated from a fine one."""
     divisor, slack = float(times[-1]), 1e-7 * times[-1]
     for time in times:

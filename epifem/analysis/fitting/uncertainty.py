@@ -1,6 +1,7 @@
 """Intervals for fitted values, and notes on when to distrust them."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse.csgraph import connected_components
@@ -12,9 +13,15 @@ from epifem.errors import listing, warn
 _WIDE = 0.5  # of the bounds: an interval wider than this says next to nothing
 
 
-def half_widths(
+class Wald(NamedTuple):
+    half: np.ndarray  # each interval's half-width
+    covariance: np.ndarray
+    influence: np.ndarray  # (unknowns, counts): how far one more case moves each estimate
+
+
+def wald_intervals(
     likelihood: Likelihood, mean: np.ndarray, jacobian: np.ndarray, labels: Sequence[str], level: float
-) -> np.ndarray:
+) -> Wald:
     """Wald's intervals in the unit cube. `jacobian` holds the means' derivatives, (counts, unknowns)."""
     spread = np.sqrt(likelihood.variance(mean))
     slopes, errors = jacobian / spread[:, None], (likelihood.observed - mean) / spread
@@ -38,7 +45,7 @@ def half_widths(
     alone = 2 * np.sqrt(dispersion) / sizes
     correlation = inverse / np.sqrt(np.outer(inverse.diagonal(), inverse.diagonal()) + 1e-300)
     _note_undetermined(labels, half, alone, (np.abs(loose) > 1e-4) | (np.abs(correlation) > 0.95))
-    return half
+    return Wald(half, covariance, inverse @ slopes.T / spread)
 
 
 def _dispersion(likelihood: Likelihood, mean: np.ndarray, errors: np.ndarray, freedom: int) -> float:

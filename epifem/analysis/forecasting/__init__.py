@@ -1,0 +1,1 @@
+"""Forecasts as quantiles, and their scores."""

@@ -1,0 +1,104 @@
+"""A scenario file with a fit's estimates in place."""
+
+import os
+from collections.abc import Mapping
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import tomli_w
+
+from epifem.analysis.fitting.fitted import Fit
+from epifem.analysis.parameters import Parameters
+from epifem.checks import is_number
+from epifem.files import replacing_file
+from epifem.scenario.scenario import Scenario
+from epifem.scenario.syntax import PATH_KEYS, read_toml
+from epifem.simulation.settings import Settings
+
+_FILTER_KEYS = ("cases", "flows", "likelihood", "reporting", "start_date", "dt", "scheme")
+_PERHAPS_FILES = (*PATH_KEYS, "shares", "contacts", "population", "initial")
+
+
+def write_fitted(scenario: Scenario, fit: Fit, path: Path) -> None:
+    """It can be run from where it is written, and has an [assimilate] table to forecast with."""
+    data, arguments = read_toml(scenario.path), scenario.analysis("fit")
+    table, model = data.pop("fit"), data["model"]
+    data.setdefault("run", {"t_end": float(fit.table["time"].max())})
+    for key in (key for key in ("start_date", "scheme", "dt") if key in table):
+        data["run"].setdefault(key, table[key])
+    filtering = {key: table[key] for key in _FILTER_KEYS if key in table}
+    if np.isfinite(fit.size):
+        filtering["size"] = fit.size
+    for name, value in fit.values.items():
+        kind, _, compartment = name.partition(".")
+        if name in scenario.model.parameters:
+            model.setdefault("parameters", {})[name] = value
+        elif kind == "diffusion":
+            moving = [compartment] if compartment else scenario.model.diffusion
+            model.setdefault("diffusion", {}).update(dict.fromkeys(moving, value))
+        elif kind == "initial":
+            _scale_start(scenario, data, compartment, value, arguments.get("start_date"))
+        elif is_number(value):
+            own = filtering.get("reporting")
+            filtering["reporting"] = [value, *own[1:]] if isinstance(own, list) else value
+        else:  # reporting by region, which a filter estimates anew
+            filtering |= {"parameters": {name: list(arguments["parameters"][name])}, "by_region": [name]}
+    data.setdefault("assimilate", filtering)
+    text = tomli_w.dumps(_moved(data, scenario.values.folder, path.absolute().parent))
+    head = f"# {scenario.path.name} with the estimates of `epifem fit`: {', '.join(fit.values)}.\n"
+    with replacing_file(path) as draft:
+        draft.write_text(head + text, encoding="utf-8")
+
+
+def _scale_start(
+    scenario: Scenario, data: dict[str, Any], compartment: str, size: Any, start_date: Any
+) -> None:
+    """Keep the shape of a compartment's start, and give it the fitted total: in all, or in each region."""
+    domain = scenario.domain
+    start = Parameters(scenario.model, domain, scenario.initial, Settings(1.0, start_date=start_date))
+    counts = start.density(compartment).sum(axis=0) * domain.weights
+    parameters, names = (
+        data["model"].setdefault("parameters", {}),
+        iter(start.fresh(99, f"{compartment}_start")),
+    )
+    factor: Any = float(size / counts.sum()) if is_number(size) else next(names)
+    if isinstance(size, Mapping):
+        totals = np.bincount(domain.node_regions + 1, counts, len(domain.regions) + 1)[1:]
+        parameters[factor] = {
+            name: float(size[name] / total) for name, total in zip(domain.regions, totals, strict=True)
+        }
+
+    def scaled(value: Any) -> Any:
+        if isinstance(value, Mapping) and value.get("type") == "ByStratum":
+            own = value["values"]
+            each = (
+                {k: scaled(v) for k, v in own.items()} if isinstance(own, Mapping) else list(map(scaled, own))
+            )
+            return {**value, "values": each}
+        if is_number(value) and is_number(factor):
+            return value * factor
+        if isinstance(value, Mapping) and "type" not in value:  # by region, and perhaps only some
+            return {key: scaled(each) for key, each in value.items()}
+        if isinstance(value, Mapping):
+            parameters[shape := next(names)] = value
+            value = shape
+        return f"{factor} * ({value})"
+
+    data["initial"][compartment] = scaled(data["initial"][compartment])
+
+
+def _moved(value: Any, old: Path, new: Path, key: str = "") -> Any:
+    """The data with the names of its files as they are seen from another folder."""
+    if isinstance(value, dict):
+        return {k: _moved(each, old, new, key if key == "contacts" else k) for k, each in value.items()}
+    if isinstance(value, list):
+        return [_moved(each, old, new, key) for each in value]
+    if isinstance(value, str) and value and key in _PERHAPS_FILES:
+        with suppress(OSError, ValueError, RuntimeError):  # a formula need not be a possible path
+            if (file := old / Path(value.replace("\\", "/")).expanduser()).exists():
+                with suppress(ValueError):  # another drive
+                    file = Path(os.path.relpath(file.resolve(), new.resolve()))
+                return file.as_posix()
+    return value

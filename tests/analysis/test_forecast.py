@@ -1,0 +1,93 @@
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+import epifem as ef
+from epifem.analysis.forecasting.scores import LEVELS, baseline
+
+ARRIVALS = ef.Model(["I"], {"arrival": "-> I: rate"}, {"rate": {"a": 10, "b": 30}})
+TOWNS = ef.Domain.well_mixed(regions=["a", "b"])
+QUICK = {"dt": 1, "seed": 1, "threads": 1, "start_date": "2023-10-01", "flows": "arrival"}
+pytestmark = pytest.mark.filterwarnings("ignore:The model has no noise")
+
+
+def daily(days, **more):
+    counts = np.random.default_rng(0).poisson([[10], [30]], (2, days)).ravel()
+    dates = pd.date_range("2023-10-01", periods=days)
+    table = pd.DataFrame({"town": np.repeat(["a", "b"], days), "date": np.tile(dates, 2), "new": counts})
+    return ef.Cases(table, "date", "new", "incidence", "town", dated="last day", **more)
+
+
+def test_weeks_add_up_the_days_and_all_the_regions(tmp_path):
+    ahead = ef.assimilate(ARRIVALS, TOWNS, {}, daily(21), particles=8000, **QUICK).forecast(35, every=7)
+    for region, mean in (("a", 70), ("b", 210), ("all", 280)):
+        found = ahead.quantiles([0.05, 0.5, 0.95]).query(f"region == {region!r} and horizon == 2")["value"]
+        assert found.tolist() == pytest.approx(stats.poisson.ppf([0.05, 0.5, 0.95], mean), abs=2)
+    assert len(ahead.past) == 6
+
+    ahead.to_hubverse(tmp_path / "hub.csv", locations={"a": "01", "all": "US"})
+    lines = (tmp_path / "hub.csv").read_text().splitlines()
+    assert (
+        lines[0] == "reference_date,horizon,target,target_end_date,location,output_type,output_type_id,value"
+    )
+    assert (
+        lines[1].startswith("2023-10-21,1,inc case,2023-10-28,01,quantile,0.01,") and len(lines) == 1 + 4 * 23
+    )
+    assert ahead.to_hubverse(reference_date="2023-10-28")["horizon"].unique().tolist() == [0, 1]
+    with pytest.raises(ef.EpifemError, match="whole number of intervals"):
+        ahead.to_hubverse(reference_date="2023-10-23")
+    assert [ax.get_title("left") for ax in ahead.plot().axes] == ["all", "b", "a"]
+    with pytest.raises(ef.EpifemError, match="needs a domain with an area"):
+        ahead.map()
+
+
+def test_the_true_model_covers_as_it_should_and_beats_the_baseline():
+    scored = ef.backtest(ARRIVALS, TOWNS, {}, daily(140), range(20, 136, 4), horizons=4, **QUICK)
+    overall = scored.summary.loc["all"]
+    assert overall["forecasts"] == 29 * 2 * 4
+    assert 0.86 < overall["coverage_90"] < 0.98 and overall["relative_wis"] < 0.8
+
+
+def test_a_backtest_sees_no_later_count():
+    cases, options = daily(30), QUICK | {"drift": {"rate": 0.1}, "particles": 200}
+    changed = daily(30)
+    changed.source.loc[changed.source["date"] >= "2023-10-21", "new"] += 9
+    one, other = (ef.backtest(ARRIVALS, TOWNS, {}, each, [10, 20], **options) for each in (cases, changed))
+    assert one.table["median"].equals(other.table["median"]) and not one.table["wis"].equals(
+        other.table["wis"]
+    )
+
+
+def test_the_score_is_that_of_its_intervals():
+    # Half the absolute error, and the 50% interval's width plus 4 times the miss, at a weight of 1/4.
+    assert ef.weighted_interval_score(12, [4, 6, 8], [0.25, 0.5, 0.75]) == pytest.approx((3 + 20 / 4) / 1.5)
+
+
+def test_the_european_hubs_scores(data):
+    table = pd.read_csv(data / "forecast/european_hub_2021.csv").dropna()
+    keys = ["model", "target_type", "location", "forecast_date", "horizon", "observed"]
+    wide = table.pivot(index=keys, columns="quantile_level", values="predicted")
+    scores = ef.weighted_interval_score(wide.index.get_level_values("observed"), wide, wide.columns)
+    means = pd.Series(scores, wide.index).groupby(keys[:2]).mean()
+    assert means["EuroCOVIDhub-ensemble"].tolist() == pytest.approx([17943.823832, 41.422493])
+    assert means["EuroCOVIDhub-baseline"].tolist() == pytest.approx([28483.574654, 159.403869])
+
+
+def test_flusights_scores_and_baseline(data):
+    read = lambda name: pd.read_csv(data / "forecast" / name, dtype={"location": str})  # noqa: E731
+    counts = read("flusight_observed.csv").pivot(index="date", columns="location", values="value")
+    theirs = read("2024-01-06-FluSight-baseline.csv").query("horizon >= 0 and output_type == 'quantile'")
+    wide = theirs.pivot(
+        index=["location", "horizon", "target_end_date"], columns="output_type_id", values="value"
+    )
+    observed = [counts.loc[date, location] for location, _, date in wide.index]
+    scores = pd.Series(ef.weighted_interval_score(observed, wide), wide.index.droplevel(2))
+    published = read("flusight_2024-01-06_wis.csv").set_index(["location", "horizon"])["baseline"]
+    assert scores[published.index].tolist() == pytest.approx(published.tolist(), abs=1e-5)
+    # The hub saw counts that were revised since, so the two agree only roughly.
+    past = counts.loc[:"2023-12-30"]
+    ours = np.concatenate([baseline(past[each].to_numpy(), 4) for each in wide.index.unique("location")])
+    low, high = LEVELS.index(0.05), LEVELS.index(0.95)
+    ratios = (ours[:, high] - ours[:, low]) / (wide.iloc[:, high] - wide.iloc[:, low])
+    assert ratios.median() == pytest.approx(1, abs=0.03)

@@ -1,0 +1,78 @@
+import tomllib
+from pathlib import Path
+
+import pandas as pd
+import pytest
+from click.testing import CliRunner
+
+from epifem.cli import main
+from epifem.scenario import read_scenario
+
+HEAD = """format = 1
+domain = { shape = "well_mixed", regions = ["a", "b"] }
+initial = { I = { a = 10, b = 30 } }
+run = { t_end = 10, dt = 0.5, threads = 1, seed = 1, start_date = 2024-01-01 }
+[model]
+compartments = ["I"]
+flows = { arrival = "-> I: rate * I" }
+parameters = { rate = 0.1 }
+"""
+CASES = (
+    'source = "counts.csv", time = "day", column = "new", kind = "incidence", key = "town", of = "arrival"'
+)
+
+
+@pytest.fixture(autouse=True)
+def counts(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    rows = [
+        f"{town},{t},{round(first * 0.2 * 1.2 ** (t - 1))}"
+        for town, first in (("a", 200), ("b", 600))
+        for t in range(1, 11)
+    ]
+    Path("counts.csv").write_text("\n".join(["town,day,new", *rows]))
+
+
+def command(*words):
+    done = CliRunner().invoke(main, words, catch_exceptions=False)
+    assert done.exit_code == 0, done.output
+    return done.output
+
+
+def test_filter_forecast_and_backtest():
+    tables = f"""[assimilate]
+cases = {{ {CASES} }}
+parameters = {{ initial.I = [100, 3000] }}
+drift = {{ rate = 0.3 }}
+likelihood = "negative_binomial"
+size = 30
+[forecast]
+until = 2024-01-14
+target = "inc flu"
+[backtest]
+origins = [2024-01-07, 2024-01-08]
+horizons = 2
+"""
+    Path("s.toml").write_text(HEAD + tables)
+    assert "[assimilate], [backtest]" in command("check", "s.toml")
+    assert "log-likelihood" in command("assimilate", "s.toml")
+    assert "starts again" not in command("forecast", "s.toml")
+    assert "relative_wis" in command("backtest", "s.toml")
+    hub = pd.read_csv("out/s/forecast_hub.csv")
+    assert set(hub["target"]) == {"inc flu"} and hub["target_end_date"].max() == "2024-01-14"
+    assert len(pd.read_csv("out/s/backtest.csv")) == 8
+
+
+def test_fit_writes_its_scenario_and_the_held_out_counts():
+    tables = (
+        f"[fit]\ncases = {{ {CASES}, end = 7 }}\nparameters = {{ rate = [0.01, 1], initial.I = [1, 1e4] }}\n"
+    )
+    Path("s.toml").write_text(HEAD + tables)
+    command("fit", "s.toml")
+    table = pd.read_csv("out/s/fit_cases.csv").query("time > 7")
+    assert len(table) == 6 and table["observed"].between(table["lower"], table["upper"]).all()
+    fitted = read_scenario("out/s/fitted.toml")
+    assert fitted.model.parameters["rate"] == pytest.approx(0.1823, abs=0.003)
+    assert list(fitted.initial["I"].values()) == pytest.approx([200, 600], rel=0.03)
+    assert tomllib.loads(fitted.path.read_text())["assimilate"]["cases"]["source"] == "../../counts.csv"
+    command("forecast", "out/s/fitted.toml", "--until", "9")
