@@ -10,7 +10,7 @@ import epifem as ef
 from epifem.results.plots import Plots
 
 # Users get these from a function, and do not make them.
-RETURNED = (ef.Result, Plots, ef.R0, ef.Growth, ef.Fit, ef.Control)
+RETURNED = (ef.Result, Plots, ef.R0, ef.Growth, ef.Fit, ef.Assimilation, ef.Forecast, ef.Backtest, ef.Control)
 
 
 def documented(name, value):

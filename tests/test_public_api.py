@@ -15,7 +15,7 @@ from epifem.scenario.section import _subsections
 
 PINNED = Path(__file__).with_name("public_api.txt")
 # Users get these from a function, and do not make them.
-RETURNED = [ef.Result, Plots, ef.R0, ef.Growth, ef.Fit, ef.Control]
+RETURNED = [ef.Result, Plots, ef.R0, ef.Growth, ef.Fit, ef.Assimilation, ef.Forecast, ef.Backtest, ef.Control]
 
 
 def signature(function):
