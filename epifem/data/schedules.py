@@ -22,8 +22,11 @@ def read_schedule(
     where: Mapping[str, object] | None,
     sheet: str | None,
     encoding: str | None,
-) -> tuple[list[Any], list[float]]:
-    """Rising times with their values. That of an interval is at its start, or if `linear` at its middle."""
+) -> tuple[list[Any], list[float], bool]:
+    """Rising times with their values, and whether they are bare years.
+
+    The value of an interval is at its start, or if `linear` at its middle.
+    """
     keys, column = key_columns(key or DATED), column or UNDER
     across = (keys[0], column) if len(keys) == 1 else None
     rows = read_table(source, [*keys, column], where=where, sheet=sheet, encoding=encoding, across=across)
@@ -60,4 +63,4 @@ def read_schedule(
         first_and_last(times),
     )
     moments = times.start + (times.end - times.start) / 2 if linear and times.end is not None else times.start
-    return moments[order].tolist(), values[order].tolist()
+    return moments[order].tolist(), values[order].tolist(), times.meaning == "years"

@@ -142,8 +142,12 @@ class Series:
         from epifem.readers.table_times import ANY_YEAR, Calendar
 
         calendar = Calendar(date_format, weeks, dated, decimal, ANY_YEAR if period == "year" else None)
-        times, values = read_schedule(source, key, column, kind == "linear", calendar, where, sheet, encoding)
-        return cls(times, values, kind, period)
+        times, values, years = read_schedule(
+            source, key, column, kind == "linear", calendar, where, sheet, encoding
+        )
+        series = cls(times, values, kind, period)
+        settle(series, _bare_years=years)  # in a run without a calendar they are model times
+        return series
 
 
 @dataclass(frozen=True)

@@ -92,7 +92,11 @@ def as_matrix(cells: Cells, decimal: str | None = None, blank: float | None = No
             return None
     elif height == width + 1 and all(map(_is_number, cells.rows[-1])) and width > 3:
         top, left = 1, 0
-    elif height + 1 == width and not any(_is_number(row[0]) for row in cells.rows):
+    elif (
+        height + 1 == width
+        and _is_number(cells.rows[0][-1])
+        and not any(_is_number(row[0]) for row in cells.rows)
+    ):
         top, left = 0, 1
     else:
         return None

@@ -178,3 +178,9 @@ def test_bad_trips_are_refused_by_their_cause(towns, trips, cause):
             {"S": "population"},
             t_end=1,
         )
+
+
+def test_a_limit_on_a_total_is_noted_under_a_given_step(towns):
+    model = ef.Model(["S", "H"], {"admission": "S -> H: 0.01 * S * (total(H) < 500)"})
+    with pytest.warns(ef.EpifemWarning, match="judged once a step"):
+        ef.simulate(model, towns, {"S": "population"}, t_end=2, dt=0.5)

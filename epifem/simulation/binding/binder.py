@@ -1,6 +1,7 @@
 """A model's names and values, turned into expressions over plain numbers and arrays."""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -18,7 +19,7 @@ from epifem.domain.values import coordinate, coordinate_names
 from epifem.engine.inputs import TIME, Inputs
 from epifem.engine.noise.switching import Chain
 from epifem.engine.structure.groups import region_groups, stratum_groups
-from epifem.errors import EpifemError, suggest
+from epifem.errors import EpifemError, suggest, warn
 from epifem.expressions import ZERO, Expr, call, evaluate, parse, require_known, symbol, total
 from epifem.expressions.names import Scope
 from epifem.expressions.tree import NONLOCAL, parts, rewrite
@@ -331,6 +332,9 @@ class Binder:
         return total(terms)
 
     def _series(self, series: Series, inner: Callable[..., Expr]) -> Expr:
+        if self.start_date is None and getattr(series, "_bare_years", False):
+            warn("The years of a Series were taken as model times. For dates, give the run a start_date.")
+            series = replace(series, times=[float(str(each)[:4]) for each in series.times])
         times, linear = np.array([self.time(each) for each in series.times]), series.kind == "linear"
 
         def clock(values: Any) -> Expr:

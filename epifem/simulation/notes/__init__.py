@@ -18,7 +18,7 @@ from epifem.simulation.notes.empty_land import stranded
 from epifem.simulation.notes.fronts import unresolved_front
 from epifem.simulation.notes.small_numbers import few_to_a_node, regrowth
 from epifem.simulation.notes.time_scale import long_step
-from epifem.simulation.notes.time_steps import missed_switches, unsettled_step
+from epifem.simulation.notes.time_steps import limit_on_a_total, missed_switches, unsettled_step
 
 if TYPE_CHECKING:
     from epifem.results.result import Result
@@ -32,6 +32,7 @@ BEFORE: tuple[Callable[[Run], Iterable[str]], ...] = (
     few_to_a_node,
     long_step,
     missed_switches,
+    limit_on_a_total,
 )
 AFTER: tuple[Callable[[Run, Result], Iterable[str]], ...] = (
     clipped_compensation,

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 from epifem.expressions import ZERO, derivative
+from epifem.expressions.tree import COMPARISONS, parts
 from epifem.simulation.binding.switches import MOST_TIMES, MOST_TIMES_BY_NODE, switching_parts
 from epifem.simulation.step_size import PROMISE
 
@@ -29,6 +30,17 @@ def missed_switches(run: Run) -> Iterator[str]:
             "A formula tests the time with ==, which holds for an instant only and so moves nobody. Give it "
             "a length, as in t % 30 < 1 or floor(t) == 100, or use a Transfer."
         )
+
+
+def limit_on_a_total(run: Run) -> Iterator[str]:
+    """A comparison of a nonlocal term is judged once a step, which only pilot runs measure."""
+    for flow in run.problem.flows if run.choice is None else ():
+        if any(part.op in COMPARISONS and part.names & run.problem.terms.keys() for part in parts(flow.rate)):
+            yield (
+                f"The flow {flow.name!r} switches on a nonlocal term, which is judged once a step, so it "
+                f"can pass that limit by what it moves in dt = {run.grid.dt:g}. Leave out dt, or let the "
+                f"rate fall gradually, as in clip((500 - total(H)) / 5, 0, 1)."
+            )
 
 
 def unsettled_step(run: Run, result: Result | None = None) -> Iterator[str]:

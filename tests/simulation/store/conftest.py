@@ -18,6 +18,21 @@ def problem(sir):
 
 
 @pytest.fixture(scope="session")
+def structured(sir):
+    """Strata, commuting, travel and a trigger in each region, on three towns."""
+    trips = ef.Trips([[0, 50, 5], [30, 0, 10], [0, 20, 0]])
+    model = sir.replace(
+        flows=sir.flows | {"infection": "S -> I: 4 * beta * S * contacts(met(I, N))"},
+        strata=ef.Strata("age", ["young", "old"], [0.4, 0.6], [[1, 0.3], [0.2, 0.5]]),
+        commuting=ef.Commuting(trips),
+        travel={"I": trips},
+        noise=[ef.Wiener("I", 0.2)],
+        interventions=[ef.Change("beta", factor=0.5, when="region_total(pooled(I)) > 12")],
+    )
+    return model, ef.Domain.well_mixed(regions=["a", "b", "c"]), {"S": 1000, "I": {"a": 10}}
+
+
+@pytest.fixture(scope="session")
 def assert_identical():
     def check(result, expected, parts=PARTS):
         for part in parts:

@@ -124,3 +124,10 @@ def test_a_worker_killed_midway_changes_nothing(problem, client, assert_identica
     assert_identical(simulate(progress=kill), whole)
     assert killed
     assert np.ptp(whole.totals["I"][:, -1].to_numpy()) > 0
+
+
+def test_strata_trips_and_triggers_go_to_the_workers(client, structured, assert_equal):
+    run = {"t_end": 4, "dt": 0.1, "paths": 40, "seed": 1, "keep_end": True, "record": ["I"]}
+    local, spread = (ef.simulate(*structured, **run, client=each) for each in (None, client))
+    assert_equal(spread, local)
+    assert len(local.events) and len(local.end) and spread.end.equals(local.end)

@@ -140,3 +140,17 @@ def test_a_checkpoint_may_number_the_nodes_differently(problem, assert_identical
         np.savez(path, **arrays | {name: arrays[name].take(shuffle, axis=-1) for name in nodal})
     interrupt(2, partial(simulate, store=tmp_path, resume=True))
     assert_identical(simulate(store=tmp_path, resume=True), simulate())
+
+
+def test_switches_and_last_states_survive_an_interruption(
+    structured, interrupt, steps, assert_identical, tmp_path
+):
+    run = RUN | {"paths": 20, "threads": 1}
+    whole = ef.simulate(*structured, **run)
+    interrupt(2, lambda progress: ef.simulate(*structured, **run, store=tmp_path, progress=progress))
+    taken = steps()
+    resumed = ef.simulate(*structured, **run, store=tmp_path, resume=True)
+    assert 0 < sum(taken) < 800 * 20
+    assert whole.events["time"].min() < 1 and whole.events["time"].max() > 4
+    assert_identical(resumed, whole)
+    assert len(whole.end) and resumed.end.equals(whole.end)
