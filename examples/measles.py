@@ -1,12 +1,10 @@
 """Measles in the towns of England and Wales, 1950 to 1963: the likelihood of He, Ionides and King (2010).
 
-    python examples/measles.py FOLDER [TOWN ...]
-
 FOLDER holds the tables of pomp's course (kingaa/sbied): cases_weekly.csv (town, date, cases), demography.csv
 (town, year, pop, births) and he2010_mle.csv (town, loglik and the parameters, whose unit of time is a year).
 """
 
-import sys
+import argparse
 from pathlib import Path
 
 import numpy as np
@@ -86,9 +84,17 @@ def measles(folder, town):
 
 
 if __name__ == "__main__":
-    if len(sys.argv) < 2:
-        sys.exit(__doc__)
-    for town in sys.argv[2:] or ["London", "Bristol", "Hastings", "Halesworth"]:
-        arguments, published = measles(sys.argv[1], town)
-        found = ef.assimilate(**arguments, particles=10_000, seed=1)
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", metavar="FOLDER")
+    parser.add_argument("towns", nargs="*", default=["London", "Bristol", "Hastings", "Halesworth"])
+    parser.add_argument("-o", "--output", type=Path, default=Path("out", "measles"))
+    parser.add_argument("--quick", action="store_true", help="few particles")
+    given = parser.parse_args()
+    for town in given.towns:
+        arguments, published = measles(given.folder, town)
+        found = ef.assimilate(**arguments, particles=200 if given.quick else 10_000, seed=1)
         print(f"{town:12} {found.log_likelihood:9.1f} +- {found.standard_error:.1f}, published {published}")
+        weeks = found.table.assign(year=1950 + found.table["time"] / YEAR).set_index("year")
+        axes = weeks[["observed", "expected"]].plot(style=[".", "-"], title=town, ylabel="cases a week", ms=3)
+        given.output.mkdir(parents=True, exist_ok=True)
+        axes.figure.savefig(given.output / f"{town}.png", dpi=130)

@@ -12,6 +12,7 @@ import epifem as ef
 from epifem.cli import main
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
+FOLDERS = {"fit_provinces.py": "lombardy", "forecast_provinces.py": "italy", "measles.py": "measles"}
 pytestmark = pytest.mark.slow
 
 
