@@ -1,25 +1,17 @@
-"""Random numbers in vectors, and the operations across lanes that samplers need.
+"""Random numbers in vectors.
 
-A vector of keys is held in the bits of float64 lanes. It gives, lane by lane, what `streams` gives for one key.
+Keys are held in the bits of float64 lanes. Each lane gives what `streams` gives for one key.
 """
 
 import math
-from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
 
-from epifem.engine.compiler.jit import jit
-from epifem.engine.compiler.lanes import _Lanes, _loader
-from epifem.engine.compiler.simd import Vector, as_vector, call_llvm, intrinsic, vector_function
+from epifem.engine.compiler.simd import call_llvm, intrinsic, vector_function
 
 _GOLDEN = 0x9E3779B97F4A7C15
-
-# For compiled functions that take vectors, and so cannot be called from Python.
-inner = jit(_nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True)
-inlined = jit(_nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True, forceinline=True)
 
 
 def _like(vector: Any, number: float) -> Any:
@@ -75,7 +67,6 @@ following_lanes = vector_function("following_lanes", 1, _following)
 child_lanes = vector_function("child_lanes", 2, _child)
 uniform_lanes = vector_function("uniform_lanes", 1, _uniform)
 logarithm = vector_function("logarithm", 1, _logarithm)
-nearest = vector_function("nearest", 1, lambda builder, x: call_llvm(builder, "rint", x))
 
 
 @intrinsic
@@ -92,69 +83,3 @@ def signed_uniforms(typing: Any, key: Any, like: Any) -> Any:
         return builder.fmul(odd, _like(odd, 2.0**-31))
 
     return like(types.uint64, like), emit
-
-
-@intrinsic
-def add_at(typing: Any, sums: Any, offset: Any, places: Any, at: Any, counts: Any, rows: Any) -> Any:
-    """Add each lane's whole count to `sums[offset + place]`, of int64.
-
-    The places are the int32 vector that starts at `at`, or for each lane so many vectors on as `rows` says.
-    """
-
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        word, whole = ir.IntType(64), ir.VectorType(ir.IntType(32), counts.count)
-        first = builder.gep(context.make_array(sums)(context, builder, values[0]).data, [values[1]])
-        table = builder.gep(context.make_array(places)(context, builder, values[2]).data, [values[3]])
-
-        def spilled(vector: Any) -> Callable[[int], Any]:
-            """Lanes come quicker from memory than from a register. Atomic loads keep them there."""
-            room = cgutils.alloca_once(builder, whole)
-            builder.store(vector, room)
-            lanes = builder.bitcast(room, whole.element.as_pointer())
-            return lambda lane: builder.zext(
-                builder.load_atomic(builder.gep(lanes, [word(lane)]), "monotonic", 4, typ=whole.element), word
-            )
-
-        count, row = spilled(builder.fptosi(values[4], whole)), None
-        if isinstance(rows, Vector):
-            row = spilled(builder.mul(builder.fptosi(values[5], whole), whole([counts.count] * counts.count)))
-        for lane in range(counts.count):
-            index = word(lane) if row is None else builder.add(row(lane), word(lane))
-            address = builder.gep(first, [builder.zext(builder.load(builder.gep(table, [index])), word)])
-            builder.store(builder.add(builder.load(address), count(lane)), address)
-        return context.get_dummy_value()
-
-    return types.none(sums, types.intp, places, types.intp, counts, rows), emit
-
-
-@intrinsic
-def where(typing: Any, mask: Any, yes: Any, no: Any) -> Any:
-    """`select` for vectors of any width. One of the choices at least is a vector."""
-    wanted = yes if isinstance(yes, Vector) else no
-
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        choices = (as_vector(context, builder, values[k], signature.args[k], wanted) for k in (1, 2))
-        return builder.select(values[0], *choices)
-
-    return wanted(mask, yes, no), emit
-
-
-@intrinsic
-def indicator(typing: Any, mask: Any) -> Any:
-    """Float64 lanes: 1 where the mask holds, and 0 elsewhere."""
-    kind = _Lanes(types.float64, mask.count)
-
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.uitofp(values[0], context.get_value_type(kind))
-
-    return kind(mask), emit
-
-
-def reader(count: int) -> Any:
-    """A function of an array and an offset that reads `count` lanes: several vectors, to hide their latency."""
-
-    def read(typing: Any, array: Any, offset: Any) -> Any:
-        kind = _Lanes(array.dtype, count)
-        return kind(array, offset), _loader(kind)
-
-    return intrinsic(read)

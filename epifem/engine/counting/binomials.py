@@ -2,12 +2,17 @@
 
 from typing import Any
 
+import numpy as np
+
 from epifem.engine.compiler.simd import any_lane, fma
 from epifem.engine.compiler.simd_math import absolute, exp, floor, maximum, minimum, sqrt
-from epifem.engine.compiler.simd_random import inlined, logarithm, signed_uniforms, where
+from epifem.engine.compiler.simd_random import logarithm, signed_uniforms
+from epifem.engine.compiler.wide import inlined, merged, where
 
 MOST = 2.0**20  # trials: float32 holds their shares to a small part of one
-_CROWD = 3.0  # the variance from which the expansion serves
+# The variances from which the expansion's mean is right to 0.1% and to 0.2%.
+_CROWD, _FAIR = 3.0, 2.4
+_RECIPROCALS = 1 / np.arange(1, 34, dtype=np.float32)
 
 
 @inlined
@@ -15,35 +20,40 @@ def binomials(n: Any, p: Any, q: Any, key: Any) -> Any:
     """The successes in `n` trials. `q` is 1 - `p`, given apart so that it may be tiny."""
     signed, rare = signed_uniforms(key, n), minimum(p, q)
     variance, drawn = n * p * q, n * 0.0
-    if any_lane((variance < _CROWD) & (variance > 0.0)):
+    # One method serves all the lanes, if it can.
+    least = _CROWD if any_lane((variance < _FAIR) & (variance > 0.0)) else _FAIR
+    if least == _CROWD:
+        least = _CROWD if any_lane(variance > 1.5 * _CROWD) else 2 * _CROWD
         level = 0.5 * absolute(signed)
-        drawn = _by_inversion(where(variance < _CROWD, n, 0.0), rare, where(signed > 0.0, level, 1.0 - level))
-    if any_lane(variance >= _CROWD):
-        drawn = where(variance >= _CROWD, _by_expansion(n, rare, _normals(signed)), drawn)
+        drawn = _by_inversion(where(variance < least, n, 0.0), rare, where(signed > 0.0, level, 1.0 - level))
+    if any_lane(variance >= least):
+        drawn = where(variance >= least, _by_expansion(n, rare, _normals(signed)), drawn)
     return where(p > q, n - drawn, drawn)
 
 
-@inlined
+@merged
 def _by_inversion(n: Any, p: Any, level: Any) -> Any:
     """Exact: the number of upper tails that `level` lies within. `p` is at most a half."""
-    s = p / (2.0 - p)
-    square, odds = s * s, p / (1.0 - p)
+    both = p / ((2.0 - p) * (1.0 - p))
+    s, odds = both * (1.0 - p), both * (2.0 - p)
+    square = s * s
     series = fma(fma(fma(fma(square, 2 / 11, 2 / 9), square, 2 / 7), square, 2 / 5), square, 2 / 3)
     exponent = n * (s * fma(series, square, 2.0))  # -n log(1 - p)
     term = exp(-exponent)
     tail = where(exponent < 0.02, exponent * fma(fma(exponent, 1 / 6, -0.5), exponent, 1.0), 1.0 - term)
     drawn, factor = n * 0.0, n * odds
-    for first in range(1, 25, 3):
+    for first in range(0, len(_RECIPROCALS), 3):
+        for k in range(3):
+            drawn = where(level < tail, drawn + 1.0, drawn)
+            term = term * (factor * _RECIPROCALS[first + k])
+            tail, factor = tail - term, factor - odds
+        tail = where(term * 1e4 > level, tail, 0.0)  # or the rounding of the tail would keep it going
         if not any_lane(level < tail):
             break
-        for k in range(first, first + 3):
-            drawn = where(level < tail, drawn + 1.0, drawn)
-            term = term * (factor * (1 / k))
-            tail, factor = where(term > 1e-9 * level, tail - term, 0.0), factor - odds
     return minimum(drawn, n)
 
 
-@inlined
+@merged
 def _normals(signed: Any) -> Any:
     """The normal number with the two-sided tail |`signed`|: right to 5e-5, or 1e-3 far out."""
     tail = absolute(signed)
@@ -53,7 +63,7 @@ def _normals(signed: Any) -> Any:
     return where(signed < 0.0, -size, size)
 
 
-@inlined
+@merged
 def _by_expansion(n: Any, p: Any, z: Any) -> Any:
     """The Cornish-Fisher expansion of the quantile, to second order and corrected for whole numbers."""
     both, square = p * (1.0 - p), z * z

@@ -13,16 +13,8 @@ import numpy as np
 from epifem.engine.compiler.lanes import item, put
 from epifem.engine.compiler.simd import any_lane
 from epifem.engine.compiler.simd_math import floor, maximum, minimum
-from epifem.engine.compiler.simd_random import (
-    child_lanes,
-    following_lanes,
-    indicator,
-    inlined,
-    inner,
-    logarithm,
-    uniform_lanes,
-    where,
-)
+from epifem.engine.compiler.simd_random import child_lanes, following_lanes, logarithm, uniform_lanes
+from epifem.engine.compiler.wide import indicator, inlined, inner, merged, where
 from epifem.engine.counting.draws import poisson
 from epifem.engine.counting.rates import BARRED, FIRED, LEAP, LEAPING, OTHER, RATE
 from epifem.engine.counting.tape import LANES, play, row
@@ -33,7 +25,7 @@ TOO_MANY, TOO_FAST, FINE = -3, -2, -1  # any other outcome is the index of a flo
 
 _FEW = 4.0  # events that a flow must expect in order to leap
 _CHEAP = 8.0  # events that cost no more than one leap
-_RUN = 64  # events after which the choice of method is made again
+_RUN = 64.0  # events after which the choice of method is made again
 _MOST_EXACT = 1e6  # events in one step, however small the population
 _ROUNDING = 16 * np.finfo(np.float64).eps
 
@@ -54,8 +46,8 @@ class Nodes(NamedTuple):
     fault: int  # not zero in the lanes that an outcome other than FINE is about
 
 
-@inlined
-def _checked(nodes: Nodes, leaps: bool) -> tuple[int, Any]:
+@inner
+def _checked(nodes: Nodes) -> tuple[int, Any]:
     """Check the rates, stop the flows whose source is empty, and add up those that are not leaping."""
     memory, flows = nodes.memory, nodes.flows
     total = indicator(row(memory, nodes.outside) < 0.0)
@@ -71,7 +63,7 @@ def _checked(nodes: Nodes, leaps: bool) -> tuple[int, Any]:
                 return at // 3, total
         rate = where((source > 0.0) & (rate > 0.0), rate, 0.0)
         put(memory, own + RATE, rate)
-        total = total + (where(row(memory, own + LEAPING) > 0.0, 0.0, rate) if leaps else rate)
+        total = total + where(row(memory, own + LEAPING) > 0.0, 0.0, rate)
     return FINE, total
 
 
@@ -85,14 +77,11 @@ def _fire(nodes: Nodes, at: int, events: Any) -> None:
 
 
 @inner
-def _one_by_one(nodes: Nodes, keys: Any, left: Any, leaps: bool) -> tuple[int, Any]:
-    """Gillespie's method: within a leap for the other flows, or else for all and for a run of events.
-
-    Returns the time that is left.
-    """
+def _one_by_one(nodes: Nodes, keys: Any, left: Any, most: float) -> tuple[int, Any]:
+    """Gillespie's method for the flows that are not leaping. Returns the time left after `most` events."""
     memory, flows, events = nodes.memory, nodes.flows, 0
-    while leaps or events < _RUN:
-        outcome, total = _checked(nodes, leaps)
+    while events < most:
+        outcome, total = _checked(nodes)
         level, keys = uniform_lanes(keys), following_lanes(keys)
         live = level <= total * left  # or the wait, -log(1 - level) / total, is longer still
         if outcome != FINE or not any_lane(live):
@@ -102,8 +91,7 @@ def _one_by_one(nodes: Nodes, keys: Any, left: Any, leaps: bool) -> tuple[int, A
         chosen = left * 0.0 - 1.0
         for at in range(0, flows.size, 3):
             own = item(flows, at + 2)
-            rate = row(memory, own + RATE)
-            rate = where(row(memory, own + LEAPING) > 0.0, 0.0, rate) if leaps else rate
+            rate = where(row(memory, own + LEAPING) > 0.0, 0.0, row(memory, own + RATE))
             chosen, level = where((level > 0.0) & (rate > 0.0), at, chosen), level - rate
         for at in range(0, flows.size, 3):
             _fire(nodes, at, indicator(chosen == at))
@@ -112,12 +100,12 @@ def _one_by_one(nodes: Nodes, keys: Any, left: Any, leaps: bool) -> tuple[int, A
     return FINE, left
 
 
-@inner
+@merged
 def _plan_leap(nodes: Nodes, left: Any, total: Any) -> Any:
     """The length of a leap that suits both the present state and the predicted one, or 0. Marks who leaps."""
     memory, flows = nodes.memory, nodes.flows
     play(nodes.rates_and_pace, memory)
-    _checked(nodes, False)
+    _checked(nodes)
     length = left / maximum(-floor(-(left * row(memory, nodes.pace) / LEAP)), 1.0)
     for count in range(0, nodes.outside, LANES):
         put(memory, nodes.spare + count, row(memory, count))
@@ -145,10 +133,10 @@ def _plan_leap(nodes: Nodes, left: Any, total: Any) -> Any:
     return length
 
 
-@inner
+@merged
 def _leap(nodes: Nodes, bits: np.ndarray, keys: Any, length: Any) -> int:
     memory, flows, spare = nodes.memory, nodes.flows, nodes.spare
-    outcome, _ = _one_by_one(nodes, child_lanes(keys, 0), length * 0.5, True)
+    outcome, _ = _one_by_one(nodes, child_lanes(keys, 0), length * 0.5, np.inf)
     if outcome != FINE:
         return outcome
     draws = child_lanes(keys, 1)
@@ -170,13 +158,16 @@ def _leap(nodes: Nodes, bits: np.ndarray, keys: Any, length: Any) -> int:
                     memory[lane] = poisson(bits[lane + LANES], memory[lane])
             _fire(nodes, at, minimum(row(memory, spare), row(memory, item(flows, at))))
         play(nodes.rates, memory)
-        outcome, _ = _checked(nodes, True)
+        outcome, _ = _checked(nodes)
         if outcome != FINE:
             return outcome
-    return _one_by_one(nodes, child_lanes(keys, 2), length * 0.5, True)[0]
+    outcome, _ = _one_by_one(nodes, child_lanes(keys, 2), length * 0.5, np.inf)
+    for own in flows[:, 2]:
+        put(memory, own + LEAPING, length * 0.0)
+    return outcome
 
 
-@inlined
+@merged
 def advance(nodes: Nodes, bits: np.ndarray, keys: Any, left: Any, small: float) -> int:
     """Let the time `left` pass. While there are at most `small` individuals, nothing leaps.
 
@@ -185,7 +176,7 @@ def advance(nodes: Nodes, bits: np.ndarray, keys: Any, left: Any, small: float) 
     memory = nodes.memory
     for turn in range(MOST_LEAPS):
         play(nodes.rates, memory)
-        outcome, total = _checked(nodes, False)
+        outcome, total = _checked(nodes)
         if outcome != FINE or not any_lane(total * left > 0.0):
             return outcome
         people = length = left * 0.0
@@ -198,7 +189,7 @@ def advance(nodes: Nodes, bits: np.ndarray, keys: Any, left: Any, small: float) 
         if any_lane(length > 0.0):
             outcome = _leap(nodes, bits, own, length)
         if outcome == FINE:
-            outcome, rest = _one_by_one(nodes, own, where(length > 0.0, 0.0, left), False)
+            outcome, rest = _one_by_one(nodes, own, where(length > 0.0, 0.0, left), _RUN)
             left = where(length > 0.0, maximum(left - length, 0.0), rest)
         for count in range(0, nodes.outside, LANES):
             if any_lane(row(memory, count) > MOST_INDIVIDUALS):

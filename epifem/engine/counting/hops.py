@@ -6,8 +6,9 @@ import numpy as np
 
 from epifem.engine.block import Block
 from epifem.engine.compiler.jit import jit
-from epifem.engine.compiler.lanes import item
+from epifem.engine.compiler.lanes import item, put
 from epifem.engine.compiler.simd import aligned_zeros, any_lane
+from epifem.engine.compiler.wide import nearest, where
 from epifem.engine.counting.binomials import MOST, binomials
 from epifem.engine.counting.conductances import TOLERATED
 from epifem.engine.counting.draws import binomial
@@ -32,6 +33,7 @@ class Journey(NamedTuple):
 
     positions: np.ndarray
     weights: np.ndarray
+    rough: np.ndarray  # the weights in float32. This and `positions` are filled up to whole blocks
     moves: list[tuple[Table, Table, float]]
 
 
@@ -56,7 +58,7 @@ class Hop(Stage):
     def journey(self, name: str, diffusivity: np.ndarray, length: float) -> Journey:
         """The moves of one step. Diffusivities that differ only by a factor share one walk."""
         if not (scale := float(np.abs(diffusivity).max())):
-            return Journey(self.positions, self.system.weights, [])
+            return Journey(self.positions, self.system.weights, self.system.weights, [])
         fractions, exponents = np.frexp(diffusivity / scale)
         shape = np.ldexp(np.rint(fractions * 2**24), exponents - 24)  # without the rounding of the factor
         weights, unit = self.system.in_domain_order(self.system.weights), self.units[name]
@@ -69,15 +71,20 @@ class Hop(Stage):
                     f"diffusivity's by about {walk.error:.0%}, because of its obtuse cells. Use better "
                     "shaped cells, stretched along the fast direction if the diffusivity has one."
                 )
-        positions = self.positions[walk.order]
-        return Journey(positions, self.system.weights[positions], moves)
+        weights, spare = weights[walk.order], (0, -len(weights) % BLOCK)
+        return Journey(
+            np.pad(self.positions[walk.order], spare),
+            weights,
+            np.pad(weights, spare).astype(np.float32),
+            moves,
+        )
 
     def start(self, space: Workspace) -> Step:
         keys = [Keys(space, f"hops of {each.name}") for each in self.diffusivities]
         groups = [LaneGroups(each, space.count, self.journey) for each in self.diffusivities]
         firsts = [space.layout.rows[each.name] * space.work[0].size for each in self.diffusivities]
         arrived = np.zeros(len(keys) * space.count * space.nodes, np.int64)
-        work, spare = space.work.reshape(-1), aligned_zeros((BLOCK,), np.float32)
+        work, spare = space.work.reshape(-1), aligned_zeros((2 * BLOCK,), np.float32)
 
         def step(block: Block, k: int) -> None:
             # Compartments that make the same moves go together, so that the tables are read once.
@@ -92,7 +99,7 @@ class Hop(Stage):
             for journey, offsets, streams in together.values():
                 walkers = np.concatenate(offsets), np.concatenate(streams)
                 for turn, move in enumerate(journey.moves):
-                    _hop(work, space.lanes, *journey[:2], *walkers, turn, *move, arrived, spare)
+                    _hop(work, space.lanes, *journey[:3], *walkers, turn, *move, arrived, spare)
 
         return step
 
@@ -103,6 +110,7 @@ def _hop(
     lanes: int,
     positions: np.ndarray,
     weights: np.ndarray,
+    rough: np.ndarray,
     offsets: np.ndarray,
     keys: np.ndarray,
     turn: int,
@@ -117,36 +125,37 @@ def _hop(
     Each individual follows the `long` table with the chance `share`, and otherwise the `short` one.
     `arrived` is zero before and after.
     """
-    nodes = len(positions)
+    nodes = len(weights)
     for first in range(0, nodes, BLOCK):
-        block, size = first // BLOCK, min(BLOCK, nodes - first)
+        block = first // BLOCK
         for walker in range(len(offsets)):
             offset, out, key = offsets[walker], walker * nodes, child(child(keys[walker], turn), block)
-            spare[:] = 0
-            for lane in range(size):
-                count = item(work, offset + item(positions, first + lane) * lanes) * item(
-                    weights, first + lane
-                )
-                if count > MOST:
-                    count, own = np.rint(count), child(key, 2 + lane)
-                    far = binomial(own, count, share) if share else 0.0
-                    scatter_multitude(long, first + lane, far, child(own, 0), arrived, out)
-                    scatter_multitude(short, first + lane, count - far, child(own, 1), arrived, out)
-                else:
-                    spare[np.uint64(lane)] = np.rint(count)
-            counts = going = block_at(spare, 0)
+            for lane in range(BLOCK):
+                spare[lane] = item(work, offset + item(positions, first + lane) * lanes)
+            counts = nearest(block_at(spare, 0) * block_at(rough, first))
             if not any_lane(counts > 0.0):
                 continue
+            if any_lane(counts > MOST):
+                put(spare, 0, counts)
+                for node in range(first, first + BLOCK):
+                    if spare[node - first] > MOST:
+                        count, own = (
+                            np.rint(work[offset + positions[node] * lanes] * weights[node]),
+                            child(key, 2 + node),
+                        )
+                        far = binomial(own, count, share) if share else 0.0
+                        scatter_multitude(long, node, far, child(own, 0), arrived, out)
+                        scatter_multitude(short, node, count - far, child(own, 1), arrived, out)
+                counts = where(counts > MOST, 0.0, counts)
+            going = counts
             if share:
                 going = binomials(counts, counts * 0.0 + (1 - share), counts * 0.0 + share, key)
             for second in range(2 if share else 1):
-                scatter(long if second else short, block, going, child(key, second), arrived, out)
+                scatter(long if second else short, block, going, child(key, second), arrived, out, spare)
                 going = counts - going
     for first in range(0, nodes, _TILE):
         for walker in range(len(offsets)):
+            offset, out = offsets[walker], walker * nodes
             for node in range(first, min(first + _TILE, nodes)):
-                at = np.uint64(walker * nodes + node)
-                work[np.uint64(offsets[walker] + item(positions, node) * lanes)] = arrived[at] / item(
-                    weights, node
-                )
-                arrived[at] = 0
+                source, at = np.uint64(out + node), np.uint64(offset + item(positions, node) * lanes)
+                work[at], arrived[source] = arrived[source] / item(weights, node), 0

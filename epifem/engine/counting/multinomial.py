@@ -13,14 +13,15 @@ from scipy import sparse
 from epifem.engine.compiler.jit import jit
 from epifem.engine.compiler.lanes import item
 from epifem.engine.compiler.simd import aligned_zeros, any_lane, prefetch
-from epifem.engine.compiler.simd_math import absolute, ratio
-from epifem.engine.compiler.simd_random import add_at, inlined, reader, signed_uniforms, where
+from epifem.engine.compiler.simd_math import absolute, maximum
+from epifem.engine.compiler.simd_random import signed_uniforms
+from epifem.engine.compiler.wide import add_at, inlined, merged, reader, where
 from epifem.engine.counting.binomials import binomials
 from epifem.engine.counting.draws import binomial, following
 
-BLOCK = 32  # nodes
+BLOCK = 64  # nodes
 block_at = reader(BLOCK)
-_WORTH_A_DRAW = 0.6  # individuals that some lane must expect at a place
+_WORTH_A_DRAW = 0.9  # individuals that some lane must expect at a place
 
 
 class Table(NamedTuple):
@@ -39,7 +40,8 @@ def make_table(away: sparse.csr_matrix) -> Table:
     sizes = np.diff(away.indptr)
     starts = np.append(0, np.cumsum(np.maximum.reduceat(sizes, np.arange(0, len(sizes), BLOCK)) + 3))
     shape = (starts[-1], BLOCK)
-    table = Table(starts, aligned_zeros(shape, np.float32), aligned_zeros(shape, np.int32))
+    index = np.uint16 if len(sizes) <= 2**16 else np.uint32  # a move waits for these to come from memory
+    table = Table(starts, aligned_zeros(shape, np.float32), aligned_zeros(shape, index))
     for block in range(len(starts) - 1):
         _fill(away, block, *(each[starts[block] : starts[block + 1]].T for each in table[1:]))
     return table
@@ -54,7 +56,7 @@ def _fill(away: sparse.csr_matrix, block: int, beyond: np.ndarray, places: np.nd
     columns = np.repeat(block * BLOCK + np.arange(count)[:, None], taken.shape[1], axis=1)
     chances[taken], columns[taken] = away.data[entries], away.indices[entries]
     chances[:, -1] = np.maximum(1 - chances.sum(axis=1), 0)
-    # One sort of whole numbers, which breaks ties alike on every processor: the chance's bits, then the entry.
+    # Sorting by the chance's bits and then the entry breaks ties alike on every processor.
     ranked = np.sort(
         chances.astype(np.float32).view(np.int32).astype(np.int64) << 32 | np.arange(taken.shape[1])
     )
@@ -68,23 +70,27 @@ def _prefetch(table: Table, at: int) -> None:
     """The next block will need about the same entries as this one."""
     for line in range(0, BLOCK, 16):
         prefetch(table.beyond, at + line)
+    for line in range(0, BLOCK, 32):
         prefetch(table.places, at + line)
 
 
-@inlined
-def scatter(table: Table, block: int, counts: Any, key: Any, arrived: np.ndarray, offset: int) -> None:
-    """Add the block's `counts` to `arrived[offset + place]`."""
+@merged
+def scatter(
+    table: Table, block: int, counts: Any, key: Any, arrived: np.ndarray, offset: int, spare: np.ndarray
+) -> None:
+    """Add the block's `counts` to `arrived[offset + place]`. `spare` is room for two vectors."""
     starts, beyond, places = table
     at, ahead = item(starts, block) * BLOCK, (item(starts, block + 1) - item(starts, block)) * BLOCK
     while True:
         _prefetch(table, at + ahead)
         here, onward = block_at(beyond, at), block_at(beyond, at + BLOCK)
-        chance = ratio(here - onward, here)
+        scale = 1.0 / maximum(here, 1e-37)
+        chance = (here - onward) * scale
         key = following(key)
         if not any_lane((counts * chance > _WORTH_A_DRAW) & (counts > 2.0)):
             break
-        going = binomials(counts, chance, ratio(onward, here), key)
-        add_at(arrived, offset, places, at, going, None)
+        going = binomials(counts, chance, onward * scale, key)
+        add_at(arrived, offset, places, at, going, None, spare)
         counts, at = counts - going, at + BLOCK
     ones = here * 0.0 + 1.0
     while any_lane(counts > 0.0):
@@ -111,8 +117,8 @@ def scatter(table: Table, block: int, counts: Any, key: Any, arrived: np.ndarray
             if not any_lane((second > level) | (second > other)):
                 break
             entry += 2 * BLOCK
-        add_at(arrived, offset, places, at, where(counts > 0.0, ones, 0.0), passed)
-        add_at(arrived, offset, places, at, where(counts > 1.0, ones, 0.0), others)
+        add_at(arrived, offset, places, at, where(counts > 0.0, ones, 0.0), passed, spare)
+        add_at(arrived, offset, places, at, where(counts > 1.0, ones, 0.0), others, spare)
         counts = counts - 2.0
 
 

@@ -9,7 +9,8 @@ from epifem.engine.compiler.jit import jit
 from epifem.engine.compiler.lanes import item, put
 from epifem.engine.compiler.simd import any_lane
 from epifem.engine.compiler.simd_math import maximum, minimum
-from epifem.engine.compiler.simd_random import child_lanes, inlined, nearest
+from epifem.engine.compiler.simd_random import child_lanes
+from epifem.engine.compiler.wide import inlined, inner, nearest
 from epifem.engine.counting.events import (
     FINE,
     MOST_INDIVIDUALS,
@@ -88,7 +89,8 @@ class _Reacting:
             self.bits,
             stage.rates.values,
             self.where,
-            self.space.work,
+            self.space.work.reshape(-1),
+            self.space.work.shape[1:],
             self.keys.now().view(np.float64),
             self.nodal,
             self.per_path[k],
@@ -129,25 +131,34 @@ class _Reacting:
 _NODE, _PATH, _ELEMENT = range(0, 3 * LANES, LANES)  # the parts of `where`: what each lane stands for
 
 
-@inlined
-def _gathered(
+@inner
+def _gather(
     memory: np.ndarray, to: int, source: np.ndarray, first: int, where: np.ndarray, part: int
-) -> Any:
-    """Fill a row of the memory from a row of `source`, and return it."""
+) -> None:
+    """Fill a row of the memory from a row of `source`."""
     for lane in range(LANES):
         memory[np.uint64(to + lane)] = item(source, first + item(where, part + lane))
-    return row(memory, to)
 
 
 @inlined
-def _spread(
-    nodes: Nodes, densities: Any, work: np.ndarray, target: int, where: np.ndarray, size: int
+def _read(nodes: Nodes, source: np.ndarray, start: int, where: np.ndarray, part: int, straight: int) -> Any:
+    """The lanes of the row at `start`. They lie side by side from `straight` on, unless it is -1."""
+    if straight >= 0:
+        return row(source, start + straight)
+    _gather(nodes.memory, nodes.spare, source, start, where, part)
+    return row(nodes.memory, nodes.spare)
+
+
+@inlined
+def _write(
+    nodes: Nodes, values: Any, work: np.ndarray, start: int, where: np.ndarray, straight: int, size: int
 ) -> None:
-    put(nodes.memory, nodes.spare, densities)
-    for lane in range(size):
-        work[
-            np.uint64(target), np.uint64(item(where, _NODE + lane)), np.uint64(item(where, _PATH + lane))
-        ] = item(nodes.memory, nodes.spare + lane)
+    if straight >= 0:
+        put(work, start + straight, values)
+    else:
+        put(nodes.memory, nodes.spare, values)
+        for lane in range(size):
+            work[np.uint64(start + item(where, _ELEMENT + lane))] = item(nodes.memory, nodes.spare + lane)
 
 
 @jit(_nrt=False)
@@ -157,6 +168,7 @@ def _fire_everywhere(
     values: int,
     where: np.ndarray,
     work: np.ndarray,
+    shape: tuple[int, int],
     keys: np.ndarray,
     nodal: np.ndarray,
     per_path: np.ndarray,
@@ -167,57 +179,60 @@ def _fire_everywhere(
     spans: np.ndarray,
     small: float,
 ) -> tuple[int, int]:
-    """The lanes run through every path at every node. Returns the outcome, and how many came before its lanes.
+    """Run through every path at every node. Returns the outcome, and how many came before its lanes.
 
-    `nodal` is (rows, nodes), and starts with the domain's number of each node.
+    `work` is flat, with the `shape` (nodes, lanes) to a row. `nodal` is (rows, nodes), and starts with the
+    domain's number of each node.
     """
     nodes = Nodes(*fields)
-    memory, spare, count, paths, parts = nodes.memory, nodes.spare, nodal.shape[1], len(keys), len(timed)
+    memory, count, paths, parts = nodes.memory, nodal.shape[1], len(keys), len(timed)
     by_path = values + (len(nodal) - 1) * LANES
     by_row = by_path + len(per_path) * LANES
-    by_time, stride = by_row + len(read) * LANES, work.shape[1] * work.shape[2]
-    node = path = 0
+    by_time, stride = by_row + len(read) * LANES, shape[0] * shape[1]
     streams = begin = end = row(memory, 0)
     for first in range(0, count * paths, LANES):
-        for lane in range(LANES):  # those past the end repeat the last node
-            where[_NODE + lane], where[_PATH + lane] = node, path
-            where[_ELEMENT + lane] = node * work.shape[2] + path
-            node, path = (node, path + 1) if path + 1 < paths else (min(node + 1, count - 1), 0)
+        size = min(LANES, count * paths - first)
+        dense = first if paths == shape[1] and size == LANES else -1
+        alone = dense if paths == 1 else -1
+        if first == 0 or alone < 0:
+            node, path = divmod(first, paths)
+            for lane in range(LANES):  # those past the end stay at the last node, and are given no time
+                where[_NODE + lane], where[_PATH + lane] = node, path
+                where[_ELEMENT + lane] = node * shape[1] + path
+                node, path = (node, path + 1) if path + 1 < paths else (min(node + 1, count - 1), 0)
         if first == 0 or LANES % paths:
-            streams = _gathered(memory, spare, keys, 0, where, _PATH)
-            begin = _gathered(memory, spare, spans, 0, where, _PATH) * parts
-            end = _gathered(memory, spare, spans, paths, where, _PATH) * parts
+            streams = _read(nodes, keys, 0, where, _PATH, -1)
+            begin = _read(nodes, spans, 0, where, _PATH, -1) * parts
+            end = _read(nodes, spans, paths, where, _PATH, -1) * parts
             for k in range(len(per_path)):
-                _gathered(memory, by_path + k * LANES, per_path, k * per_path.shape[1], where, _PATH)
+                _gather(memory, by_path + k * LANES, per_path, k * per_path.shape[1], where, _PATH)
+        if size < LANES:
+            put(memory, nodes.spare, end)
+            memory[nodes.spare + size : nodes.spare + LANES] = 0
+            end = row(memory, nodes.spare)
         for k in range(1, len(nodal)):
-            _gathered(memory, values + (k - 1) * LANES, nodal, k * count, where, _NODE)
+            put(memory, values + (k - 1) * LANES, _read(nodes, nodal, k * count, where, _NODE, alone))
         for k in range(len(read)):
-            _gathered(memory, by_row + k * LANES, work, read[k] * stride, where, _ELEMENT)
+            put(memory, by_row + k * LANES, _read(nodes, work, read[k] * stride, where, _ELEMENT, dense))
         weights = row(memory, values)
         for k in range(nodes.outside // LANES):
-            put(
-                memory,
-                k * LANES,
-                nearest(_gathered(memory, spare, work, k * stride, where, _ELEMENT) * weights),
-            )
-        own, zero = child_lanes(streams, _gathered(memory, spare, nodal, 0, where, _NODE)), weights * 0.0
+            put(memory, k * LANES, nearest(_read(nodes, work, k * stride, where, _ELEMENT, dense) * weights))
+        own = child_lanes(streams, _read(nodes, nodal, 0, where, _NODE, alone))
         for part in range(parts):
             for k in range(timed.shape[1]):
-                memory[by_time + k * LANES : by_time + (k + 1) * LANES] = timed[part, k]
+                put(memory, by_time + k * LANES, weights * 0.0 + timed[part, k])
             share = maximum(minimum(end, part + 1) - maximum(begin, part), 0.0)
             outcome = advance(nodes, bits, child_lanes(own, part), share * length / parts, small)
             if outcome != FINE:
                 return outcome, first
-        changed, size = False, min(LANES, count * paths - first)
+        changed = False
         for flow in range(len(amounts)):
-            at = nodes.flows[flow, 2] + FIRED
+            at, start = item(nodes.flows, 3 * flow + 2) + FIRED, amounts[flow] * stride
             if any_lane(row(memory, at) > 0.0):
-                before = nearest(
-                    _gathered(memory, spare, work, amounts[flow] * stride, where, _ELEMENT) * weights
-                )
-                _spread(nodes, (before + row(memory, at)) / weights, work, amounts[flow], where, size)
-                put(memory, at, zero)
+                before = nearest(_read(nodes, work, start, where, _ELEMENT, dense) * weights)
+                _write(nodes, (before + row(memory, at)) / weights, work, start, where, dense, size)
+                put(memory, at, weights * 0.0)
                 changed = True
         for k in range(nodes.outside // LANES if changed else 0):
-            _spread(nodes, row(memory, k * LANES) / weights, work, k, where, size)
+            _write(nodes, row(memory, k * LANES) / weights, work, k * stride, where, dense, size)
     return FINE, 0

@@ -4,29 +4,12 @@ Each operation works on a whole row of lanes, so the loop costs little, and no m
 """
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 
 from epifem.engine.compiler.lanes import item, put
-from epifem.engine.compiler.simd_math import (
-    absolute,
-    arctan,
-    cos,
-    exp,
-    floor,
-    log,
-    maximum,
-    minimum,
-    modulo,
-    power,
-    ratio,
-    sin,
-    sqrt,
-    tan,
-    tanh,
-)
-from epifem.engine.compiler.simd_random import indicator, inner, reader, where
+from epifem.engine.compiler.simd_math import absolute, exp, floor, maximum, minimum, modulo, ratio, sqrt
+from epifem.engine.compiler.wide import indicator, inner, reader, where
 from epifem.expressions import Expr
 from epifem.expressions.tree import parts
 
@@ -37,8 +20,9 @@ FASTER = (
     "faster"  # an operation of the tape's own: the larger of two values, where one that is not finite is 0
 )
 _CODES = (
-    *("+", "-", "*", "/", "min", "max", FASTER, "where", "<", "<=", "==", "!=", "**", "%"),
-    *("copy", "neg", "abs", "sqrt", "floor", "exp", "log", "sin", "cos", "tan", "tanh", "arctan"),
+    *("+", "-", "*", "/", "min", "max", FASTER, "where", "<", "<=", "==", "!="),
+    *("copy", "neg", "abs", "%", "sqrt", "floor", "exp"),
+    *("**", "log", "sin", "cos", "tan", "tanh", "arctan"),  # lane by lane
 )
 
 
@@ -83,38 +67,40 @@ def record(memory: Memory, inputs: Mapping[Expr, int], outputs: list[tuple[int, 
 
 @inner
 def play(tape: np.ndarray, memory: np.ndarray) -> None:
+    """The numbers are places in `_CODES`."""
     for at in range(0, tape.size, 5):
-        code, a, b = item(tape, at), row(memory, item(tape, at + 2)), row(memory, item(tape, at + 3))
-        if code == 2:
-            value = a * b
-        elif code == 0:
-            value = a + b
-        elif code == 3:
-            value = ratio(a, b)
-        elif code == 1:
-            value = a - b
+        code, target, first, second = (
+            item(tape, at),
+            item(tape, at + 1),
+            item(tape, at + 2),
+            item(tape, at + 3),
+        )
+        a, b = row(memory, first), row(memory, second)
+        if code < 4:
+            value = (a + b if code == 0 else a - b) if code < 2 else (a * b if code == 2 else ratio(a, b))
+        elif code < 6:
+            value = minimum(a, b) if code == 4 else maximum(a, b)
+        elif code == 6:
+            value = maximum(where(a < np.inf, a, 0.0), where(b < np.inf, b, 0.0))
+        elif code == 7:
+            value = where(a != 0.0, b, row(memory, item(tape, at + 4)))
+        elif code < 10:
+            value = indicator(a < b) if code == 8 else indicator(a <= b)
+        elif code < 12:
+            value = indicator(a == b) if code == 10 else indicator(a != b)
+        elif code < 16:
+            value = (a if code == 12 else -a) if code < 14 else (absolute(a) if code == 14 else modulo(a, b))
+        elif code < 19:
+            value = sqrt(a) if code == 16 else floor(a) if code == 17 else exp(a)
         else:
-            value = _rarer(code, a, b, row(memory, item(tape, at + 4)))
-        put(memory, item(tape, at + 1), value)
+            for lane in range(LANES):
+                memory[target + lane] = _of_one(code, memory[first + lane], memory[second + lane])
+            continue
+        put(memory, target, value)
 
 
 @inner
-def _rarer(code: int, a: Any, b: Any, c: Any) -> Any:
-    if code < 14:
-        if code < 6:
-            return minimum(a, b) if code == 4 else maximum(a, b)
-        if code == 6:
-            return maximum(where(a < np.inf, a, 0.0), where(b < np.inf, b, 0.0))
-        if code == 7:
-            return where(a != 0.0, b, c)
-        if code < 12:
-            holds = (a < b if code == 8 else a <= b) if code < 10 else (a == b if code == 10 else a != b)
-            return indicator(holds)
-        return power(a, b) if code == 12 else modulo(a, b)
-    if code < 17:
-        return a if code == 14 else -a if code == 15 else absolute(a)
-    if code < 21:
-        return (sqrt(a) if code == 17 else floor(a)) if code < 19 else (exp(a) if code == 19 else log(a))
+def _of_one(code: int, a: float, b: float) -> float:
     if code < 23:
-        return sin(a) if code == 21 else cos(a)
-    return tan(a) if code == 23 else tanh(a) if code == 24 else arctan(a)
+        return (a**b if code == 19 else np.log(a)) if code < 21 else (np.sin(a) if code == 21 else np.cos(a))
+    return np.tan(a) if code == 23 else np.tanh(a) if code == 24 else np.arctan(a)

@@ -13,8 +13,8 @@ from epifem.engine.compiler.jit import jit
 from epifem.engine.compiler.lanes import item
 
 NEGLIGIBLE = 1e-6  # of the chance of leaving a node: a place that is not kept, unless it is a neighbour
-_UNFOLLOWED = 3e-8  # likewise: a walker who is followed no further
-_UNLIKELY = 3e-5  # likewise: one who may wait longer than is right, at a node faster than the clock
+_UNFOLLOWED = 1e-6  # likewise: a walker who is followed no further
+_UNLIKELY = 1e-4  # likewise: one who may wait longer than is right, at a node faster than the clock
 
 
 def chances_elsewhere(rates: sparse.csr_matrix, masses: np.ndarray) -> sparse.csr_matrix:

@@ -32,8 +32,11 @@ class Walk:
         )
         self.rates = sparse.csr_matrix(sparse.diags(unit / self.masses) @ conductances)
         self.rates.eliminate_zeros()
-        # The walk's own numbering keeps neighbours together, and is the same for any ensemble.
-        self.order = order = reverse_cuthill_mckee(self.rates, symmetric_mode=True)
+        # The walk's own numbering is the same for any ensemble. It keeps neighbours together, but towns
+        # apart from the countryside, since a block takes as long as its most crowded node.
+        order = reverse_cuthill_mckee(self.rates, symmetric_mode=True)
+        crowding = np.rint(np.log(self.masses / np.median(self.masses)) / np.log(3))
+        self.order = order = order[np.argsort(crowding[order], kind="stable")]
         self.rates, self.masses = self.rates[order][:, order], self.masses[order]
         speeds = np.asarray(self.rates.sum(axis=1)).ravel()
         self.unit, self.lowest, self.direct = unit, 0, 0
