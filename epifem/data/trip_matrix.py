@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import warnings
 from typing import TYPE_CHECKING
 
@@ -18,6 +19,10 @@ if TYPE_CHECKING:
     from epifem.domain.domain import Domain
 
 _EARTH_RADIUS = 6371.0
+_ORIGIN = re.compile(r"^(ori|from|source|src|home|resid|start)|(from|origin|residence|home)$", re.I)
+_DESTINATION = re.compile(
+    r"^(dest|dst|to(\b|_)|target|work(place|\b|_)|end(\b|_))|(_to|destination|workplace)$", re.I
+)
 
 
 def trips_per_head(
@@ -67,6 +72,11 @@ def read_trips(trips: Trips, domain: Domain) -> sparse.csr_matrix:
                 square.column_labels or square.row_labels,
             )
             if beside and above:
+                if _DESTINATION.search(corner := cells.headings[0]) and not _ORIGIN.search(corner):
+                    warn(
+                        f"{square.name}: rows were read as origins, though their heading is {corner!r}. If "
+                        f"they are destinations, transpose it."
+                    )
                 origins, destinations = np.indices(square.values.shape).reshape(2, -1)
                 keys = ([beside[k] for k in origins], [above[k] for k in destinations])
                 return _matched(trips, domain, square.name, cells.headings[0], *keys, square.values.ravel())
@@ -82,6 +92,7 @@ def read_trips(trips: Trips, domain: Domain) -> sparse.csr_matrix:
                 f"{cells.name} is no square matrix: it has {len(cells.rows)} rows of {len(columns)}. For a "
                 f"long table, name its columns, as in Trips(source, 'origin', 'destination', 'commuters')."
             )
+        columns = _by_headings(cells.headings)
     origin, destination, column = map(str, columns)
     options = {
         "where": trips.where,
@@ -92,6 +103,14 @@ def read_trips(trips: Trips, domain: Domain) -> sparse.csr_matrix:
     rows = read_table(trips.source, [origin, destination, column], **options).without_notes()  # type: ignore[arg-type]
     amounts = rows.amounts(column, "value" if trips.kind == "share" else "count", trips.decimal)
     return _matched(trips, domain, rows.name, origin, rows.texts(origin), rows.texts(destination), amounts)
+
+
+def _by_headings(headings: list[str]) -> list[str | None]:
+    """The origin, destination and amount: as far as their headings tell, and otherwise in this order."""
+    named = [[each for each in headings if words.search(each)] for words in (_ORIGIN, _DESTINATION)]
+    ends = [found[0] if len(found) == 1 and named[0] != named[1] else None for found in named]
+    rest = iter(each for each in headings if each not in ends)
+    return [*(each or next(rest) for each in ends), next(rest)]
 
 
 def listed_trips(trips: Trips, domain: Domain) -> Trips:

@@ -28,7 +28,8 @@ class Trips:
         and the destinations above its columns. A matrix without labels is in the order of `domain.regions`.
         The numbers are people for commuting, and people per unit of time for travel.
     origin, destination, column
-        The columns of a long table. They may be left out if it has just these three, in this order.
+        The columns of a long table. They may be left out if it has just these three, in this order or
+        with headings such as "from" and "to".
     kind
         "count", or "share" if the numbers are shares of the origin's people already.
     where

@@ -2,13 +2,14 @@
 
 import os
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from epifem.errors import EpifemError
 from epifem.readers import table_values
+from epifem.readers.rows import TOTAL
 from epifem.readers.table_formats import sheets
 
 
@@ -85,6 +86,8 @@ def read_cells(
 
 def as_matrix(cells: Cells, decimal: str | None = None, blank: float | None = None) -> Matrix | None:
     """The square matrix in `cells`, or None if they have another shape, as a long table does."""
+    if TOTAL.search(cells.headings[-1]) and TOTAL.search(_text(cells.rows[-1][0])):  # a pivot table's margins
+        cells = replace(cells, rows=[row[:-1] for row in cells.rows[:-1]])
     height, width = len(cells.rows), len(cells.rows[0])
     if height == width:
         top = left = int(not _is_number(cells.rows[0][0]))
@@ -111,7 +114,9 @@ def as_matrix(cells: Cells, decimal: str | None = None, blank: float | None = No
 def _same_labels(cells: Cells) -> bool:
     """Whether a square table with words above is a matrix: a long one has names in its second column."""
     beside = {_text(row[0]) for row in cells.rows[1:]}
-    numeric = all(cell is None or _is_number(cell) for row in cells.rows[1:] for cell in row[1:])
+    numeric = all(
+        table_values.is_blank(cell) or _is_number(cell) for row in cells.rows[1:] for cell in row[1:]
+    )
     return numeric and (len(cells.rows) > 3 or not cells.headings[0] or beside == set(cells.headings[1:]))
 
 

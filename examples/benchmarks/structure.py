@@ -80,7 +80,7 @@ def ages_epydemix():
     model.add_transition("E", "I", "spontaneous", 1 / LATENT)
     model.add_transition("I", "R", "spontaneous", 1 / INFECTIOUS)
     start = {"S": people, "E": 0 * people, "I": 0 * people + 20, "R": 0 * people}
-    end, paths = str(np.datetime64("2020-01-01") + DAYS), 16  # it runs paths one after another
+    end, paths = str(np.datetime64("2020-01-01") + DAYS), 8  # it runs paths one after another
 
     def work():
         runs = model.run_simulations("2020-01-01", end, start, Nsim=paths, dt=DT, rng=1)
@@ -127,9 +127,10 @@ def commuting_memilio():
         model = seir.Model(107, 16)
         for age, share in enumerate(sizes / sizes.sum()):
             group, parameters = mio.AgeGroup(age), model.parameters
-            parameters.TimeExposed[group], parameters.TimeInfected[group] = LATENT, INFECTIOUS
-            parameters.TransmissionProbabilityOnContact[group] = q
             for region, size in enumerate(people):
+                place = (mio.Region(region), group)
+                parameters.TimeExposed[place], parameters.TimeInfected[place] = LATENT, INFECTIOUS
+                parameters.TransmissionProbabilityOnContact[place] = q
                 model.populations[mio.Region(region), group, seir.InfectionState.Susceptible] = share * size
             model.populations[mio.Region(0), group, seir.InfectionState.Infected] = share * 100
         model.parameters.ContactPatterns.cont_freq_mat[0].baseline = matrix

@@ -151,6 +151,11 @@ def test_every_form_of_a_table_gives_the_same_trips(towns, people, tmp_path):
     square.to_csv(tmp_path / "square.csv", sep=";", decimal=",")
     square.replace(0, np.nan).to_excel(tmp_path / "square.xlsx")
     long.to_csv(tmp_path / "long.csv", index=False)
+    long[["n", "to", "from"]].to_csv(tmp_path / "reversed.csv", index=False)
+    square.replace(0, np.nan).to_csv(tmp_path / "dashes.csv", na_rep="-")
+    long.pivot_table("n", "from", "to", "sum", margins=True, margins_name="Grand Total").to_csv(
+        tmp_path / "pivot.csv"
+    )
     sources = [people, people.tolist(), square, long, *tmp_path.iterdir()]
     for trips in [*map(ef.Trips, sources), ef.Trips(long[["n", "to", "from"]], "from", "to", "n")]:
         assert np.array_equal(read_trips(trips, towns).toarray(), people), trips.source
