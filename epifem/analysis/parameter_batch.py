@@ -33,7 +33,7 @@ class ParameterBatch:
     ) -> None:
         self.model, self.domain, self.initial, self.settings = model, domain, initial, settings
         self.names, self.client = list(names), client
-        self.problem = problem = bind_problem(model, domain, initial, settings)
+        self.problem = problem = bind_problem(model, domain, initial, settings, may_go_on=True)
         # A parameter that shapes an operator, or says when something happens, needs a run of its own.
         exprs = problem.expressions()
         timing = (part.names for part in parts(*exprs) if part.op in COMPARISONS and "t" in part.names)

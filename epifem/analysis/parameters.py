@@ -26,13 +26,21 @@ class Parameters:
     A name is a parameter, "diffusion" (all that move), "diffusion.I", or "initial.I" (the total of I).
     """
 
-    def __init__(self, model: Model, domain: Domain, initial: Mapping[str, Any], settings: Settings) -> None:
+    def __init__(
+        self,
+        model: Model,
+        domain: Domain,
+        initial: Mapping[str, Any],
+        settings: Settings,
+        *,
+        may_go_on: bool = False,
+    ) -> None:
         if isinstance(model, Model) and isinstance(domain, Domain) and isinstance(initial, Mapping):
             # The model is about to run many times: read its files once.
             model = model.replace(parameters=_read(model.parameters, domain))
             initial = _read(initial, domain)
         self.model, self.domain, self.initial = model, domain, initial
-        self.problem = bind_problem(model, domain, initial, settings)
+        self.problem = bind_problem(model, domain, initial, settings, may_go_on=may_go_on)
         self.known = [
             *model.parameters,
             *(["diffusion"] if model.diffusion else []),

@@ -123,7 +123,7 @@ def sweep(
         tolerance=tolerance,
         movement=movement,
     )
-    parameter_set = Parameters(model, domain, initial, settings)
+    parameter_set = Parameters(model, domain, initial, settings, may_go_on=True)
     cases, sizes, coords = _cases(parameters, parameter_set)
     if by_region and not domain.regions:
         raise EpifemError("The domain has no regions. Leave out by_region, or make the domain with regions.")

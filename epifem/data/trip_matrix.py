@@ -53,6 +53,11 @@ def trips_per_head(
             "kind='share', or kind='count' if they are people. Shares of the commuters alone must first be "
             "scaled to people."
         )
+    if trips.kind is None and matrix.nnz and matrix.data.max() < 1 and people.min() > 100:
+        warn(
+            "No two regions have as much as one trip between them. If the numbers are shares, give "
+            "kind='share'; if people, kind='count'."
+        )
     for region in np.flatnonzero((leaving > 0) & (people == 0))[:1]:
         raise EpifemError(
             f"There are {leaving[region]:,.6g} trips from {domain.regions[region]}, where nobody lives at "

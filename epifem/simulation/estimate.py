@@ -13,6 +13,7 @@ from epifem.engine.compiler.simd import flush_subnormals
 from epifem.errors import EpifemError
 from epifem.memory import free_memory
 from epifem.model.model import Model
+from epifem.simulation.binding.earlier import is_result
 from epifem.simulation.binding.problem import Problem, bind_problem
 from epifem.simulation.recording.reduce import count_sums
 from epifem.simulation.run import MOST_EVENTS, Run, recorded_names
@@ -30,7 +31,12 @@ class Estimate:
 
 def estimate(model: Model, domain: Domain, initial: Mapping[str, Any], **settings: Any) -> Estimate:
     """Check a run that streams to disk, and time a few of its steps."""
-    problem = bind_problem(model, domain, initial, Settings(**settings))
+    if is_result(initial):
+        settings = {
+            "paths": initial.totals.sizes["path"],
+            "start_date": initial.settings.get("start_date"),
+        } | settings
+    problem = bind_problem(model, domain, initial, Settings(**settings), may_go_on=True)
     require_memory(result_needs(problem, stored=True))
     run = Run(problem)
     needs = result_needs(problem, stored=True) | engine_needs(run)

@@ -145,7 +145,7 @@ def simulate(
     settings = replace(settings, record=record, keep_end=keep_end)
     if store is None and (resume or force):
         raise EpifemError("resume and force apply to a stored run. Give its folder as store=.")
-    problem = bind_problem(model, domain, initial, settings)
+    problem = bind_problem(model, domain, initial, settings, may_go_on=True)
     if store is not None:
         from epifem.simulation.store.folder import Folder
 

@@ -131,6 +131,33 @@ def test_r0_is_taken_at_the_ages_that_births_and_ageing_lead_to(contacts):
     assert found.value == pytest.approx(eigvals(new, leaving + gamma * np.eye(3)).real.max(), rel=1e-4)
 
 
+@pytest.mark.filterwarnings("ignore::epifem.EpifemWarning")
+def test_the_number_at_the_start_has_the_ages_of_the_start(aged, contacts):
+    ageing, sizes = [1 / 20, 1 / 45], np.array([2.0, 6, 2])
+    model = aged.replace(strata=ef.Strata("age", aged.strata.labels, sizes, contacts, ageing))
+    lost = np.diag(np.append(ageing, 0) + np.array([0.2, 0.15, 0.1])) - np.diag(ageing, -1)
+    expected = eigvals(0.035 * sizes[:, None] * contacts / sizes, lost).real.max()
+    assert ef.r0(model, MIXED, {"S": 1000}).at_start == pytest.approx(expected, rel=1e-6)
+
+
+def test_a_sweep_goes_on_from_a_result_and_r0_says_that_it_cannot(aged, towns):
+    first = ef.simulate(aged, towns, {"S": "population", "I": 5}, t_end=10, dt=0.5)
+    swept = ef.sweep(aged, towns, first, {"q": [0.02, 0.05]}, t_end=30, dt=0.5)
+    alone = ef.simulate(aged.with_parameters(q=0.05), towns, first, t_end=30, dt=0.5)
+    assert np.array_equal(swept["time"], alone.totals["time"])
+    np.testing.assert_allclose(swept["I"][1], alone.totals["I"], rtol=1e-12)
+    assert float(swept["peak_time"][0, 0]) >= 10
+    with pytest.raises(ef.EpifemError, match="go on from an earlier result"):
+        ef.r0(aged, towns, first)
+
+
+def test_values_that_seem_meant_for_strata_are_pointed_out(aged, towns):
+    with pytest.raises(ef.EpifemError, match="ByStratum"):
+        ef.simulate(aged.with_parameters(gamma={"0-19": 0.2, "*": 0.1}), towns, {}, t_end=1)
+    with pytest.warns(ef.EpifemWarning, match="for each node"):
+        ef.simulate(aged, towns, {"I": [0, 10, 0]}, t_end=1, dt=0.5)
+
+
 def test_a_sweep_equals_single_runs(aged, line, people):
     lockdown = ef.Change("q", factor=0.5, when="total(pooled(I)) > limit")
     model = aged.replace(

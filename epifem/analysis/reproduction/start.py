@@ -25,7 +25,10 @@ def r0_at_start(
     """
     linear = settled.linear
     start = NextGeneration(linear, linear.rare.start(), infections)
-    if np.allclose(start.local(), settled.local(), rtol=1e-6, atol=0):
+    # Where infection reaches other places or strata, it matters how people are spread even if no local R0 does.
+    compared = [(start.local(), settled.local())]
+    compared += [(start.people, settled.people)] if start.remote else []
+    if all(np.allclose(*pair, rtol=1e-6, atol=0) for pair in compared):
         return value
     first, last = _radius(start), _radius(settled)
     if _far(first, last, 1.0):

@@ -81,6 +81,8 @@ class Binder:
             return self._switching(value, name or what, inner)
         if isinstance(value, ByStratum):
             return self._by_stratum(value, what, missing, inner, pick)
+        if self.model.strata is not None:
+            self._check_not_by_stratum(value, what, self.model.strata.labels)
         if isinstance(value, Mapping):
             return self._by_region(value, what, missing, inner, pick)
         value = pick(value)
@@ -308,6 +310,35 @@ class Binder:
         self.nodal(np.tile(layers.nodal(int(schedule(np.zeros(())))), count_strata(self.domain)))
         nodes = self.nodal(np.arange(len(self.domain.points)) % len(unstratified(self.domain).points))
         return Expr("layer", (self._scheduled(schedule), nodes), lookup=layers)
+
+    def _check_not_by_stratum(self, value: object, what: str, labels: Sequence[str]) -> None:
+        """Point out a plain dict or list that was probably meant to run over the strata."""
+        if (
+            isinstance(value, Mapping)
+            and set(value) <= {*labels, "*"}
+            and any(
+                str(key)[0] != "*" and not str(key).isdecimal()
+                for key in set(value) - set(self.domain.regions)
+            )
+        ):
+            raise EpifemError(
+                f"In {what}, the keys are strata, but a dict is by region. Wrap it in ef.ByStratum(...)."
+            )
+        if (
+            isinstance(value, list | tuple | np.ndarray)
+            and len(labels) > 1
+            and len(np.atleast_1d(np.array(value, object))) == len(labels)
+            and all(map(is_number, value))
+        ):
+            if len(labels) ** 2 != len(self.domain.points):
+                raise EpifemError(
+                    f"In {what}, a list has a value for each node. For one for each stratum, wrap it in "
+                    f"ef.ByStratum(...)."
+                )
+            warn(
+                f"In {what}, the list was read as a value for each node. For each stratum, wrap it in "
+                f"ef.ByStratum(...)."
+            )
 
     def _by_stratum(
         self, value: ByStratum, what: str, missing: float | None, inner: Callable[..., Expr], pick: Pick

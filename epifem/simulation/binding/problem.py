@@ -202,8 +202,18 @@ def bind_problem(
     initial: Values | Result,
     settings: Settings,
     swept: Mapping[str, np.ndarray] | None = None,
+    *,
+    may_go_on: bool = False,
 ) -> Problem:
-    """Check a run's input and bind it. `swept` gives some parameters a value for each path."""
+    """Check a run's input and bind it. `swept` gives some parameters a value for each path.
+
+    `initial` may be an earlier result only for a caller that knows of the problem's `origin`.
+    """
+    if is_result(initial) and not may_go_on:
+        raise EpifemError(
+            "Only simulate, sweep and verify go on from an earlier result. Give an initial state, such as "
+            "{name: result.mean[name][-1].values for name in model.compartments}."
+        )
     if not isinstance(model, Model) or not isinstance(domain, Domain):
         raise EpifemError(
             f"Expected a Model and then a Domain, not a {type(model).__name__} and a "

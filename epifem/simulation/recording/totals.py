@@ -38,7 +38,7 @@ def run_totals(
     client: Any = None,
     progress: bool | Callable[[float], None] | None = None,
 ) -> Totals:
-    problem = bind_problem(model, domain, initial, settings, swept)
+    problem = bind_problem(model, domain, initial, settings, swept, may_go_on=True)
     run, execute = prepare(problem, client, stored=True, streams=list(streams))
     run.listed_paths = 0
     recorder = TotalsRecorder(run, tracked=tracked)
