@@ -4,6 +4,7 @@ import itertools
 import re
 import unicodedata
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from functools import lru_cache
 
 from epifem.errors import EpifemError, listing, warn
 
@@ -37,6 +38,7 @@ def _caseless(name: object) -> str:
     return code[1] if code else text
 
 
+@lru_cache(1 << 14, typed=True)
 def _letters(name: object) -> str:
     """Only the letters, digits and signs, without accents: "Côte d’Or" and "COTE-D'OR" agree."""
     text = re.sub(r"(?<=[a-zà-ÿ]{2})- (?=[A-ZÀ-Ý])", "-", str(name))  # a stray space, as in "Bas- Congo"
