@@ -25,7 +25,7 @@ def r0_at_start(
     """
     linear = settled.linear
     start = NextGeneration(linear, linear.rare.start(), infections)
-    # Where infection reaches other places or strata, it matters how people are spread even if no local R0 does.
+    # Where infection reaches other places or strata, the spread of people matters beside the local R0.
     compared = [(start.local(), settled.local())]
     compared += [(start.people, settled.people)] if start.remote else []
     if all(np.allclose(*pair, rtol=1e-6, atol=0) for pair in compared):
