@@ -23,6 +23,7 @@ class Case:
     noise: str = "whole"
     second_order: bool = False
     dtype: str = "float64"
+    strata: int = 0  # age groups, which also commute. Such a case is on the shipped mesh of Italy.
 
 
 @dataclass

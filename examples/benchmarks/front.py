@@ -2,7 +2,7 @@
 
 With no recovery, births or deaths, I follows Fisher's equation, which has an exact travelling wave
 (Ablowitz and Zeppetella, 1979). The mesh accounts for half of the error. The front is straight, so
- steps are tried on a narrow strip.
+steps are tried on a narrow strip.
 """
 
 import math
@@ -63,5 +63,10 @@ def front(quick: bool) -> str:
         stepping = timing.cost * len(case.points) * steps
         reached = f"{error:.1e}" if sample is case else f"{sample.steps} steps timed"
         rows.append([tool, steps, reached, *map(figure, (timing.setup, stepping, timing.setup + stepping))])
+        if tool == "epifem" and measure.RELEASE:
+            timing = measure.epifem(case, folder=measure.RELEASE)
+            stepping, error = timing.cost * len(case.points) * steps, _error(case, timing.state)
+            times = map(figure, (timing.setup, stepping, timing.setup + stepping))
+            rows.append(["the release", steps, f"{error:.1e}", *times])
     text = f"### Time to an error of 1e-3 on a travelling front\n\n{len(case.points):,} nodes, one path.\n\n"
     return text + table(["Tool", "Steps", "Largest error", "Set-up, s", "Stepping, s", "Total, s"], rows)

@@ -1,4 +1,4 @@
-"""The solve beside one core's measured limits, and the cost of subnormal numbers. Uses epifem's internals."""
+"""The parts of a step beside a pass over memory, and the cost of subnormals. Uses epifem's internals."""
 
 import time
 from dataclasses import replace
@@ -9,86 +9,60 @@ import with_epifem
 from tables import figure, table
 
 import meshes
-from epifem.engine.compiler.simd import aligned_zeros, flush_subnormals, fma, load, store, width
-from epifem.engine.engine import batch_lanes
-from epifem.engine.movement.plan import plan_movement
+from epifem.engine.compiler.simd import aligned_zeros, flush_subnormals, load, prefetch, store
+from epifem.simulation.binding.problem import bind_problem
+from epifem.simulation.recording.tracker import Tracker
+from epifem.simulation.run import Run
+from epifem.simulation.settings import Settings
 
 
 @numba.njit
-def _multiply(values, repeats, lanes):
-    """Eight independent chains of fused multiply-adds, in registers."""
-    x = load(values, 8 * lanes)
-    a, b, c, d = load(values, 0), load(values, lanes), load(values, 2 * lanes), load(values, 3 * lanes)
-    e, f, g, h = load(values, 4 * lanes), a + 1, a + 2, a + 3
-    for _ in range(repeats):
-        a, b, c, d = fma(a, x, x), fma(b, x, x), fma(c, x, x), fma(d, x, x)
-        e, f, g, h = fma(e, x, x), fma(f, x, x), fma(g, x, x), fma(h, x, x)
-    store(values, 0, a + b + c + d + e + f + g + h)
-
-
-@numba.njit
-def _stream(values, lanes):
-    """Read and write back every value, as a solve does with the state."""
-    for at in range(0, len(values), lanes):
+def _stream(values):
+    """Read and write back every value, as a step does with the state."""
+    for at in range(0, len(values), 8):
+        prefetch(values, at + 256)
         store(values, at, load(values, at) + 1.0)
 
 
-@numba.njit
-def _read(values, lanes):
-    total = load(values, 0)
-    for at in range(lanes, len(values), lanes):
-        total = total + load(values, at)
-    store(values, 0, total * 0.0)
+def _medians(functions: list) -> np.ndarray:
+    """Seconds for each, when they take turns as in a run, so that none finds its data in cache by itself."""
+    marks = []
+    for _ in range(11):
+        marks.append([time.perf_counter()])
+        for function in functions:
+            function()
+            marks[-1].append(time.perf_counter())
+    return np.median(np.diff(marks), axis=0)
 
 
-def _fastest(function, *arguments) -> float:
-    seconds = []
-    for _ in range(7):
-        start = time.perf_counter()
-        function(*arguments)
-        seconds.append(time.perf_counter() - start)
-    return min(seconds)
-
-
-def _per_byte(function, size: int) -> float:
-    """Seconds, for an array of the size in question, so that it lies in the same level of cache."""
-    values = aligned_zeros((size // 64 * 8,), np.float64)
-    values[:] = 1
-    return _fastest(function, values, 8) / values.nbytes
+def _parts(case) -> list[str]:
+    start = dict(zip("SIR", case.start, strict=True))
+    settings = Settings(
+        20 * case.dt, case.dt, paths=case.paths, threads=2 - (case.paths == 1), dtype=case.dtype
+    )
+    run = Run(bind_problem(with_epifem.model_of(case), with_epifem.domain_of(case), start, settings))
+    batch = run.batch(run.batches()[0])
+    batch.begin()
+    batch.advance(1)
+    (flows, movement), tracker = batch.stages, Tracker(batch, run, maps=True)
+    steps = [lambda: flows(batch.block, 1), lambda: movement(batch.block, 1), lambda: tracker.look(0.0)]
+    values = aligned_zeros((batch.space.reported.nbytes // 64 * 8,), np.float64)
+    with flush_subnormals():
+        seconds = [*_medians(steps), *_medians([lambda: _stream(values)])]
+    speed = 2 * values.nbytes / seconds[-1] / 1e9
+    return [*(figure(1e9 * each / batch.space.state[0].size) for each in seconds), figure(speed)]
 
 
 def limits(quick: bool) -> str:
     cases = {
         "A, float64": meshes.country(paths=128, steps=1),
         "A, float32": meshes.country(paths=128, steps=1, dtype="float32"),
-        "One path": meshes.square(10_000 if quick else 200_000, paths=1, steps=1),
+        "C": meshes.country(10_000 if quick else 200_000, paths=1, steps=1),
         "D": meshes.cube(17_000 if quick else 103_000, paths=16, steps=1),
     }
-    rows = []
-    for name, case in cases.items():
-        domain, vector = with_epifem.domain_of(case), width(case.dtype)
-        nodes = len(domain.points)
-        lanes = batch_lanes(nodes, case.paths, 2, case.dtype)
-        plan = plan_movement(domain.stiffness, domain.points, explicit=True)
-        operator = plan.operator(
-            case.diffusivities[1] * domain.stiffness, domain.weights, case.dt, dtype=case.dtype
-        )
-        state = aligned_zeros((nodes, lanes), case.dtype)
-        state[:] = 1
-        with flush_subnormals():
-            taken = _fastest(operator.apply, state, plan.scratch(lanes, case.dtype))
-        peak = 8e6 * vector / _fastest(_multiply, aligned_zeros((9 * vector,), case.dtype), 10**6, vector)
-        solver = operator.solver
-        arithmetic = solver.multiplications * lanes / peak
-        passed = solver.passes * state.nbytes
-        memory = solver.bytes_read * _per_byte(_read, solver.bytes_read // solver.passes)
-        memory += passed * _per_byte(_stream, state.nbytes)
-        times = [figure(1e9 * seconds / state.size) for seconds in (taken, arithmetic, memory)]
-        speeds = [figure(2 * peak / 1e9), figure((solver.bytes_read + passed) / memory / 1e9)]
-        rows.append([name, *speeds, *times, f"{max(arithmetic, memory) / taken:.0%}"])
-    header = ["Solve", "Peak, GFlop/s", "Memory, GB/s", "Taken, ns", "Arithmetic alone", "Memory alone"]
-    text = "### The solve against the limits of one core\n\nOne compartment; ns per node and path.\n\n"
-    return text + table([*header, "Share of the tighter limit"], rows)
+    header = ["Workload", "Flows", "Movement", "Peaks", "One bare pass over the same rows", "Its GB/s"]
+    text = "### The parts of a step on one core\n\nIn ns per node and path.\n\n"
+    return text + table(header, [[name, *_parts(case)] for name, case in cases.items()])
 
 
 def subnormals(quick: bool) -> str:

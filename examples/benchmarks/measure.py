@@ -12,6 +12,8 @@ import peers
 from cases import Case, Timing
 
 CORES = 2
+# The folder of another version of epifem, to be measured as a peer.
+RELEASE: Path | None = None
 
 _barrier = None
 
@@ -38,20 +40,25 @@ def peak_memory() -> float:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 
 
-def _epifem(case: Case, threads: int, small: Case) -> Timing:
+def _epifem(case: Case, threads: int, small: Case, folder: Path | None) -> Timing:
+    if folder:
+        sys.path.insert(0, str(folder))
     import with_epifem
 
     with_epifem.warm_up(replace(case, points=small.points, cells=small.cells, start=small.start), threads)
     return replace(with_epifem.run(case, threads), memory=peak_memory())
 
 
-def epifem(case: Case, threads: int = CORES) -> Timing:
+def epifem(case: Case, threads: int = CORES, folder: Path | None = None) -> Timing:
+    """Measure this version, or the one in `folder`."""
     import meshes
 
     # The smallest meshes that take the same compiled code as large ones.
     solid = case.points.shape[1] == 3
     small = (meshes.cube if solid else meshes.square)(17_000 if solid else 1000, paths=1, steps=1)
-    return in_processes(1, _epifem, case, threads, small)[0]
+    if case.strata:
+        small = case
+    return in_processes(1, _epifem, case, threads, small, folder)[0]
 
 
 def _peer(tool: str, case: Case, threads: int, replay: np.ndarray | None) -> Timing:

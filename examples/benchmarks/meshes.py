@@ -22,6 +22,11 @@ def country(nodes: int | None = None, **settings) -> Case:
     return case_on(ef.Domain.from_boundary(outline, nodes=nodes), **settings)
 
 
+def italy(**settings) -> Case:
+    domain = ef.Domain.example("italy")
+    return case_on(domain, domain.evaluate("population"), **settings)
+
+
 def square(nodes: int, side: float = 570.0, **settings) -> Case:
     """Nearly equilateral triangles on a square with the country's area."""
     return case_on(ef.Domain.rectangle(side, side, side / np.sqrt(0.866 * nodes)), **settings)

@@ -20,6 +20,7 @@ SECTIONS = {
     "B": "workloads.b",
     "C": "workloads.c",
     "D": "workloads.d",
+    "E": "workloads.e",
     "front": "front.front",
     "threads": "scaling.threads",
     "nodes": "scaling.nodes",
@@ -62,16 +63,24 @@ def main() -> None:
         "--quick", action="store_true", help="small sizes: tests the benchmark, not the speed"
     )
     parser.add_argument("-o", "--output", type=Path, metavar="FOLDER", help="also write benchmark.md there")
+    parser.add_argument(
+        "--release", type=Path, metavar="FOLDER", help="also measure the version of epifem unpacked there"
+    )
     options = parser.parse_args()
+    if options.release and not (options.release / "epifem" / "__init__.py").is_file():
+        parser.error(
+            f"{options.release} holds no package epifem. Give the folder that has its pyproject.toml."
+        )
     sections = options.sections or list(SECTIONS)
     if unknown := [name for name in sections if name not in SECTIONS]:
         parser.error(f"there is no section {unknown[0]!r}. Choose from: {', '.join(SECTIONS)}")
     if NEED_PEERS.intersection(sections) and not all(map(version, PEERS)):
         parser.error('the peers are not installed. Run: pip install ".[benchmark]"')
-    if hasattr(os, "sched_setaffinity"):
-        from measure import CORES
+    import measure
 
-        os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:CORES])
+    measure.RELEASE = options.release and options.release.absolute()
+    if hasattr(os, "sched_setaffinity"):
+        os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[: measure.CORES])
 
     parts = [machine() + "These sizes are too small to tell the speed.\n" * options.quick]
     print(parts[0], flush=True)

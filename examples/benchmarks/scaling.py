@@ -5,7 +5,7 @@ import math
 import measure
 from cases import Timing
 from measure import CORES
-from tables import figure, require, table, verdict
+from tables import figure, require, table
 
 import meshes
 
@@ -15,21 +15,16 @@ def threads(quick: bool) -> str:
     one, two = (measure.epifem(case, count) for count in (1, 2))
     require((one.state == two.state).all(), "a path depends on the number of threads.")
     ratio = one.cost / two.cost
-    row = [figure(1e9 * one.cost), figure(1e9 * two.cost), f"{ratio:.2f}", f"1.8: {verdict(ratio >= 1.8)}"]
-    return "### Two threads on workload A\n\n" + table(["One thread, ns", "Two, ns", "Gain", "Target"], [row])
+    row = [figure(1e9 * one.cost), figure(1e9 * two.cost), f"{ratio:.2f}"]
+    return "### Two threads on workload A\n\n" + table(["One thread, ns", "Two, ns", "Gain"], [row])
 
 
 def nodes(quick: bool) -> str:
-    """A mesh grows by covering more ground, or by refinement, which also makes the step stiffer."""
+    """A mesh grows by covering more ground, so that the step is as stiff on both."""
     rows, paths, steps = [], 16, 10 if quick else 40
-    for shape, dim, side, count in ((meshes.cube, 3, 190, 305_000), (meshes.square, 2, 570, 1_000_000)):
+    for shape, dim, side, count in ((meshes.cube, 3, 277, 305_000), (meshes.square, 2, 3900, 1_000_000)):
         count //= 30 if quick else 1
-        kinds = {
-            "large": (count, side),
-            "coarser": (count // 10, side),
-            "smaller": (count // 10, side / 10 ** (1 / dim)),
-        }
-        for kind, sizes in kinds.items():
+        for kind, sizes in {"large": (count, side), "small": (count // 10, side / 10 ** (1 / dim))}.items():
             case = shape(*sizes, paths=paths, steps=steps)
             timing = measure.epifem(case)
             whole = timing.setup + timing.cost * len(case.points) * paths * steps
@@ -38,13 +33,13 @@ def nodes(quick: bool) -> str:
                 large, large_whole, measured = timing, whole, len(case.points)
             else:
                 ratios = (large_whole / whole, large.memory / timing.memory)
-                growth = [f"{ratio:.1f}: {verdict(ratio <= 15)}" for ratio in ratios]
+                growth = [f"{ratio:.1f}" for ratio in ratios]
             numbers = map(figure, (timing.setup, 1e9 * timing.cost, whole, timing.memory / 1e6))
             rows.append([f"{dim}D, {kind}", f"{len(case.points):,}", *numbers, *growth])
-    header = ["Mesh", "Nodes", "Set-up, s", "ns per node, step, path", "Whole job, s", "Peak memory, MB"]
+    header = ["Mesh", "Nodes", "Set-up, s", "Stepping, ns", "Whole job, s", "Peak memory, MB"]
     return (
         f"### Ten times the nodes\n\nPaths × steps: {paths} × {steps}. "
-        "A large mesh should cost at most 15 times the others, and 8,000 MB.\n\n"
+        "The cells are as large as in workloads D and A.\n\n"
         + table([*header, "Large over this: time", "Memory"], rows)
         + "\n"
         + _estimate(large, measured)

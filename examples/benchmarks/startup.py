@@ -5,8 +5,11 @@ import subprocess
 import sys
 import tempfile
 import time
+from functools import partial
+from pathlib import Path
 
-from tables import table
+import measure
+from tables import figure, table
 
 # Leaves at the first report of progress.
 SCRIPT = """
@@ -25,25 +28,47 @@ ef.simulate(
 """
 
 
-def _seconds(*arguments: str, **environment: str) -> float:
+SCENARIO = Path(__file__).parents[1] / "ivory_coast.toml"
+ROWS = [
+    "The first run after installing, which compiles everything, until a frame is saved",
+    "A second run, with another beta",
+    "`epifem --help`",
+    "`epifem run examples/ivory_coast.toml`, compiled before",
+]
+
+
+def _seconds(folder: str, *arguments: str, **environment: str) -> float:
     start = time.perf_counter()
-    subprocess.run(
-        [sys.executable, *arguments], env=os.environ | environment, check=True, capture_output=True
-    )
+    command = [sys.executable, *arguments]
+    subprocess.run(command, env=os.environ | environment, cwd=folder, check=True, capture_output=True)
     return time.perf_counter() - start
 
 
-def startup(quick: bool) -> str:
+def _column(quick: bool, **package: str) -> list[float]:
     with tempfile.TemporaryDirectory() as folder:
         # Python keeps its bytecode, as after an ordinary installation, whatever this shell says.
         names = ["PYTHONPYCACHEPREFIX", *([] if quick else ["EPIFEM_CACHE", "NUMBA_CACHE_DIR"])]
-        caches = dict.fromkeys(names, folder) | {"PYTHONDONTWRITEBYTECODE": ""}
-        _seconds("-m", "epifem", "--help", **caches)
-        first = "The first run" if quick else "The first run after installing, which compiles everything"
-        rows = [
-            [first, _seconds("-c", SCRIPT, "0.3", **caches)],
-            ["A second run, with another beta", _seconds("-c", SCRIPT, "0.4", **caches)],
-            ["`epifem --help`", _seconds("-m", "epifem", "--help", **caches)],
+        seconds = partial(
+            _seconds, folder, **dict.fromkeys(names, folder), PYTHONDONTWRITEBYTECODE="", **package
+        )
+        seconds("-m", "epifem", "--help")
+        column = [
+            seconds("-c", SCRIPT, "0.3"),
+            seconds("-c", SCRIPT, "0.4"),
+            seconds("-m", "epifem", "--help"),
         ]
-    text = "### Start-up\n\nFrom starting Python until 64 paths on Côte d'Ivoire have saved a frame.\n\n"
-    return text + table(["", "Seconds"], [[name, f"{seconds:.2f}"] for name, seconds in rows])
+        if not quick:
+            column.append([seconds("-m", "epifem", "run", str(SCENARIO), "--force") for _ in range(2)][-1])
+        return column
+
+
+def startup(quick: bool) -> str:
+    columns = {"Seconds": _column(quick)}
+    if measure.RELEASE:
+        columns["The release"] = _column(quick, PYTHONPATH=str(measure.RELEASE))
+    rows = [
+        [name, *map(figure, row)]
+        for name, row in zip(ROWS, zip(*columns.values(), strict=True), strict=False)
+    ]
+    text = "### Start-up and a whole command\n\nFrom starting Python, with 64 paths on Côte d'Ivoire.\n\n"
+    return text + table(["", *columns], rows)

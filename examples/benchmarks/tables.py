@@ -11,8 +11,8 @@ def figure(value: float) -> str:
     return f"{value:,.0f}" if value >= 100 else f"{value:#.3g}"
 
 
-def verdict(met: bool) -> str:
-    return "met" if met else "missed"
+def ratio(value: float) -> str:
+    return f"{value:,.0f}" if value >= 10 else f"{value:#.2g}"
 
 
 def require(holds: bool, message: str) -> None:

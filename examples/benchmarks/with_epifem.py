@@ -22,16 +22,32 @@ def model_of(case: Case) -> ef.Model:
         ef.Wiener("I", SIGMA, length=LENGTH if case.noise == "correlated" else None),
         ef.Jumps("I", JUMP_RATE, JUMP_SIZE),
     ]
-    return ef.Model(
+    model = ef.Model(
         list("SIR"),
         FLOWS,
         dict(zip(["Lambda", "beta", "mu", "gamma"], case.rates, strict=True)),
         diffusion=dict(zip("SIR", case.diffusivities, strict=True)),
         noise=[] if case.noise == "none" else noise,
     )
+    if not case.strata:
+        return model
+    ages = np.arange(case.strata)
+    contacts = np.exp(-abs(np.subtract.outer(ages, ages)) / 3)
+    return model.replace(
+        flows=FLOWS | {"infection": "S -> I: beta * S * contacts(met(I, N))"},
+        strata=ef.Strata(
+            "age",
+            list(map(str, ages)),
+            shares=[1 / case.strata] * case.strata,
+            contacts=contacts / contacts.sum(axis=1, keepdims=True),
+        ),
+        commuting=ef.Commuting(ef.Trips.gravity(share=0.04)),
+    )
 
 
 def domain_of(case: Case) -> ef.Domain:
+    if case.strata:
+        return ef.Domain.example("italy")
     kind = skfem.MeshTri if case.points.shape[1] == 2 else skfem.MeshTet
     return ef.Domain(kind(case.points.T.copy(), case.cells.T.copy()))
 

@@ -1,4 +1,4 @@
-"""Workloads A to D: epifem on the whole of each, and every peer on a sample of its paths and steps."""
+"""Workloads A to E: epifem on the whole of each, and every peer on a sample of its paths and steps."""
 
 from dataclasses import replace
 
@@ -7,7 +7,7 @@ import numpy as np
 import with_epifem
 from cases import Case, Timing, outbreak
 from measure import CORES
-from tables import figure, require, table, verdict
+from tables import figure, ratio, require, table
 
 import meshes
 
@@ -24,55 +24,65 @@ AGREEMENT = {"scikit-fem": 0.01, "NGSolve": 0.01, "FiPy": 0.01, "py-pde": 0.1}
 
 def a(quick: bool) -> str:
     case = meshes.country(paths=32 if quick else 128, steps=20 if quick else 200)
-    return compare("A. Lévy SIR on Côte d'Ivoire", case, "ensemble", {"float64": 10, "float32": 20}, quick)
+    return compare("A. Lévy SIR on Côte d'Ivoire", case, "ensemble", quick, ("float64", "float32"))
 
 
 def b(quick: bool) -> str:
     case = meshes.country(paths=32 if quick else 128, steps=20 if quick else 200, noise="correlated")
-    return compare("B. The same with correlated noise", case, "ensemble", {"float64": 10}, quick)
+    return compare("B. The same with correlated noise", case, "ensemble", quick)
 
 
 def c(quick: bool) -> str:
     case = meshes.country(10_000 if quick else 200_000, paths=1, steps=20 if quick else 200)
-    return compare("C. One path", case, "one path", {"float64": 4}, quick)
+    return compare("C. One path", case, "one path", quick)
 
 
 def d(quick: bool) -> str:
     case = meshes.cube(17_000 if quick else 103_000, paths=16, steps=10 if quick else 100)
-    return compare("D. A solid", case, "solid", {"float64": 4}, quick)
+    return compare("D. A solid", case, "solid", quick)
 
 
-def compare(title: str, case: Case, kind: str, targets: dict[str, int], quick: bool) -> str:
-    ours = {dtype: measure.epifem(replace(case, dtype=dtype)) for dtype in targets}
+def e(quick: bool) -> str:
+    """No peer has strata, so the cost of a compartment is set beside that in workload A."""
+    steps = 20 if quick else 60
+    cases = {
+        "A": meshes.country(paths=32 if quick else 128, steps=steps),
+        "E": meshes.italy(paths=16, steps=steps, strata=2 if quick else 16),
+    }
     rows = []
-    for dtype, timing in ours.items():
-        error = "" if dtype == "float64" else f"{difference(timing.state, ours['float64'].state):.1e}"
-        rows.append(_row(f"epifem, {dtype}", "all", case, timing, error))
+    for name, case in cases.items():
+        timing, count = measure.epifem(case), 3 * max(case.strata, 1)
+        figures = (timing.setup, 1e9 * timing.cost / count, timing.memory / 1e6)
+        rows.append([name, f"{len(case.points):,}", count, f"{case.paths} × {steps}", *map(figure, figures)])
+    header = ["Workload", "Nodes", "Compartments", "Paths × steps", "Set-up, s", "ns per compartment"]
+    return "### E. Age groups that commute, on Italy\n\n" + table([*header, "Peak memory, MB"], rows)
 
-    theirs, grid = {}, _on_grid(case)
+
+def compare(title: str, case: Case, kind: str, quick: bool, dtypes: tuple[str, ...] = ("float64",)) -> str:
+    ours = {dtype: measure.epifem(replace(case, dtype=dtype)) for dtype in dtypes}
+    first, rows = ours["float64"], []
+    timings = {f"epifem, {dtype}": timing for dtype, timing in ours.items()}
+    if measure.RELEASE:
+        timings["the release"] = measure.epifem(case, folder=measure.RELEASE)
+    for name, timing in timings.items():
+        error = difference(timing.state, first.state)
+        require(error < 0.01, f"{name} differs from epifem by {error:.2g} in {title}.")
+        rows.append(_row(name, "all", case, timing, first, f"{error:.1e}" if error else ""))
+
+    grid = _on_grid(case)
     for tool, (paths, steps) in SAMPLES[kind].items():
         sample = replace(
             grid if tool in ON_GRID else case, paths=paths, steps=min(steps, 2) if quick else steps
         )
-        theirs[tool], error = _checked(tool, sample, *((1, CORES) if case.paths == 1 else (CORES, 1)))
+        timing, error = _checked(tool, sample, *((1, CORES) if case.paths == 1 else (CORES, 1)))
         require(error < AGREEMENT[tool], f"{tool} differs from epifem by {error:.2g} in {title}.")
         name = f"{tool}, on a grid" if tool in ON_GRID else tool
         part = f"{min(case.paths, CORES * paths)} × {sample.steps}"
-        rows.append(_row(name, part, case, theirs[tool], f"{error:.1e}"))
+        rows.append(_row(name, part, case, timing, first, f"{error:.1e}"))
 
     text = f"### {title}\n\n{len(case.points):,} nodes; paths × steps: {case.paths} × {case.steps}.\n\n"
-    header = ["Tool", "Paths × steps timed", "Set-up, s", "ns per node, step, path", "Whole job, s"]
-    text += table([*header, "Peak memory, MB", "Difference from epifem"], rows) + "\n"
-    rows = []
-    for dtype, target in targets.items():
-        rows.append([dtype, target])
-        for tools in ([tool for tool in theirs if tool not in ON_GRID], ON_GRID):
-            best = min(tools, key=lambda tool: theirs[tool].cost)
-            ratio = theirs[best].cost / ours[dtype].cost
-            rows[-1].append(f"{ratio:.1f} × {best}: {verdict(ratio >= target)}")
-    return text + table(
-        ["epifem's throughput", "Target", "Fastest peer on the mesh", "Fastest on a grid"], rows
-    )
+    header = ["Tool", "Paths × steps timed", "Set-up, s", "Stepping, ns", "Over epifem's", "Whole job, s"]
+    return text + table([*header, "Over epifem's", "Peak memory, MB", "Difference"], rows)
 
 
 def difference(state: np.ndarray, reference: np.ndarray) -> float:
@@ -102,7 +112,10 @@ def _checked(tool: str, sample: Case, processes: int, threads: int) -> tuple[Tim
     )
 
 
-def _row(name: str, part: str, case: Case, timing: Timing, error: str) -> list[str]:
-    whole = timing.setup + timing.cost * len(case.points) * case.steps * case.paths
-    numbers = [f"{timing.setup:.1f}", figure(1e9 * timing.cost), figure(whole), figure(timing.memory / 1e6)]
-    return [name, part, *numbers, error]
+def _row(name: str, part: str, case: Case, timing: Timing, ours: Timing, error: str) -> list[str]:
+    whole, own = (
+        each.setup + each.cost * len(case.points) * case.steps * case.paths for each in (timing, ours)
+    )
+    stepping = [figure(1e9 * timing.cost), ratio(timing.cost / ours.cost)]
+    job = [figure(whole), ratio(whole / own)]
+    return [name, part, f"{timing.setup:.1f}", *stepping, *job, figure(timing.memory / 1e6), error]
