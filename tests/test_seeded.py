@@ -59,11 +59,12 @@ def test_a_seeded_answer_is_as_pinned(name):
 
 
 @pytest.mark.filterwarnings("ignore::epifem.EpifemWarning")
-@pytest.mark.parametrize("name", ["white", "correlated", "nodal jumps", "demographic"])
-def test_explicit_stages_meet_the_same_random_numbers(name):
+@pytest.mark.parametrize("name", ["white", "correlated", "nodal jumps"])
+def test_explicit_stages_meet_the_same_random_numbers(name, monkeypatch):
     """The totals differ by the step's error, which is well below the differences between paths."""
+    monkeypatch.setattr("epifem.engine.movement.plan._SMALL_MESH", 0)
     found, pinned = np.array(answer(name, "auto")[:3]), np.array(json.loads(PINNED.read_text())[name][:3])
-    assert np.ptp(found - pinned) < 0.2 * np.ptp(pinned)
+    assert 0 < np.ptp(found - pinned) < 0.2 * np.ptp(pinned)
     assert found == pytest.approx(pinned, rel=0.02)
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -113,6 +114,10 @@ class System:
 
     def in_domain_order(self, values: np.ndarray) -> np.ndarray:
         """Reorder the last axis, which runs over the nodes."""
-        out = np.empty_like(values)
-        out[..., self.order] = values
-        return out
+        return np.take(values, self._positions, axis=-1)
+
+    @cached_property
+    def _positions(self) -> np.ndarray:
+        positions = np.empty_like(self.order)
+        positions[self.order] = np.arange(len(positions))
+        return positions

@@ -11,7 +11,7 @@ from epifem.scenario.values import Values
 
 ANALYSES = ("r0", "growth_rate", "sweep", "fit", "optimize", "assimilate", "backtest")
 _ELSEWHERE = ("model", "domain", "initial", "client", "progress")
-_SHARED = ("start_date", "threads", "tolerance", "seed")
+_SHARED = ("start_date", "threads", "tolerance", "movement", "seed")
 
 
 def analysis_arguments(

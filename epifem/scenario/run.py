@@ -18,5 +18,6 @@ class RunSection(Section):
     start_date: Any = None
     threshold: float | None = None
     tolerance: float | None = None
+    movement: str | None = None
     record: list[str] | None = None
     keep_end: bool | None = None

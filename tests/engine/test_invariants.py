@@ -9,6 +9,12 @@ import epifem as ef
 MOVING = {"S": 0.5, "I": 1.0, "R": 1.0}
 
 
+@pytest.fixture(autouse=True)
+def stages_on_small_meshes(monkeypatch):
+    """Long steps are still implicit, so both methods are tried."""
+    monkeypatch.setattr("epifem.engine.movement.plan._SMALL_MESH", 0)
+
+
 def assert_kept_and_positive(result):
     names = list(result.model.compartments)
     total = result.totals[names].to_array().sum("variable").values

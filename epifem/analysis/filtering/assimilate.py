@@ -53,6 +53,7 @@ def assimilate(
     threads: int | None = None,
     start_date: Date | None = None,
     tolerance: float | None = None,
+    movement: str = "auto",
     progress: Progress | None = None,
 ) -> Assimilation:
     """A particle filter: the model's paths, held to reported counts one time after another.
@@ -106,6 +107,8 @@ def assimilate(
         The date at time 0. One unit of time is then a day, and times may be dates.
     tolerance
         The relative accuracy asked of fast convolutions; 0 asks for the direct sum.
+    movement
+        "auto" or "implicit", as in `simulate`.
     progress
         Whether to show a bar (by default, on a terminal), or a function of the fraction done.
 
@@ -128,7 +131,17 @@ def assimilate(
     count = require_whole(particles, "particles", 2)
     seed = before.get("seed") if seed is None else seed
     settings = Settings(
-        1.0, dt, None, 1, seed, 0, scheme, threads, start_date=start_date, tolerance=tolerance
+        1.0,
+        dt,
+        None,
+        1,
+        seed,
+        0,
+        scheme,
+        threads,
+        start_date=start_date,
+        tolerance=tolerance,
+        movement=movement,
     )
     parameter_set = Parameters(model, domain, initial, settings)
     reports = read_reports(

@@ -59,6 +59,7 @@ def fit(
     threads: int | None = None,
     start_date: Date | None = None,
     tolerance: float | None = None,
+    movement: str = "auto",
     client: Client | None = None,
     progress: Progress | None = None,
     method: str = "mean",
@@ -106,6 +107,8 @@ def fit(
         The date at time 0. One unit of time is then a day, and times may be dates.
     tolerance
         The relative accuracy asked of fast convolutions; 0 asks for the direct sum.
+    movement
+        "auto" or "implicit", as in `simulate`.
     client
         A dask.distributed client, to spread the paths over its workers.
     progress
@@ -136,7 +139,17 @@ def fit(
     if method not in METHODS:
         raise EpifemError(f"Unknown method {method!r}. {suggest(method, METHODS)}")
     settings = Settings(
-        1.0, dt, None, paths, seed, 0, scheme, threads, start_date=start_date, tolerance=tolerance
+        1.0,
+        dt,
+        None,
+        paths,
+        seed,
+        0,
+        scheme,
+        threads,
+        start_date=start_date,
+        tolerance=tolerance,
+        movement=movement,
     )
     whole = Parameters(model, domain, initial, settings)
     reports = read_reports(

@@ -58,12 +58,22 @@ class Diffuse(Stage):
                 scratch[lanes] = self.diffusion.plan.scratch(lanes, states[0].dtype)
             operator.apply_each(states, scratch[lanes])
 
-        def solve_lanes(operator: MovementOperator, values: np.ndarray, lanes: np.ndarray) -> None:
-            vector = width(values.dtype)
-            part = aligned_zeros((len(values), -(-len(lanes) // vector) * vector), values.dtype)
-            part[:, : len(lanes)] = values[:, lanes]
-            solve(operator, part)
-            values[:, lanes] = part[:, : len(lanes)]
+        def solve_groups(
+            values: np.ndarray, groups: list[tuple[MovementOperator | None, np.ndarray]]
+        ) -> None:
+            """The largest group is solved in place, and the other lanes are set aside meanwhile."""
+            *others, (largest, _) = sorted(groups, key=lambda group: len(group[1]))
+            vector, parts = width(values.dtype), []
+            for operator, lanes in others:
+                parts.append(aligned_zeros((len(values), -(-len(lanes) // vector) * vector), values.dtype))
+                parts[-1][:, : len(lanes)] = values[:, lanes]
+                if operator:
+                    solve(operator, parts[-1])
+                parts[-1] = parts[-1][:, : len(lanes)].copy()
+            if largest:
+                solve(largest, values)
+            for part, (_, lanes) in zip(parts, others, strict=True):
+                values[:, lanes] = part
 
         movers = [
             (space.row(each.name), LaneGroups(each, space.lanes, self.operator))
@@ -73,13 +83,11 @@ class Diffuse(Stage):
         def step(block: Block, k: int) -> None:
             sharing: dict[MovementOperator, list[np.ndarray]] = {}
             for values, groups in movers:
-                for operator, lanes in groups.at(block, k):
-                    if operator is None:
-                        continue
-                    if len(lanes) == space.lanes:
-                        sharing.setdefault(operator, []).append(values)
-                    else:
-                        solve_lanes(operator, values, lanes)
+                found = groups.at(block, k)
+                if len(found) > 1:
+                    solve_groups(values, found)
+                elif found[0][0]:
+                    sharing.setdefault(found[0][0], []).append(values)
             for operator, states in sharing.items():
                 solve(operator, *states)
 

@@ -53,22 +53,21 @@ class ExplicitSolver:
         return Rows(*entries, growth.astype(self._dtype), _needs(matrix))
 
     def solve(self, u: np.ndarray, scratch: Scratch) -> None:
+        def take(a: np.ndarray, b: np.ndarray, rows: Rows, region: np.ndarray) -> None:
+            sweep(a, b, *rows, self.stages, region, u.shape[1], scratch.undershoots, region[:, 0].copy())
+
         if u.shape[1] > 1:
             a, b = (kernel_view(each, widest_lanes(u)) for each in (u, scratch.array("stage", *u.shape)))
-            sweep(a, b, *self.by_node, self.stages, self._whole, u.shape[1], scratch.undershoots)
+            take(a, b, self.by_node, self._whole)
             return
         rows, (parts, wedges) = self.by_vector, self._shared
         # An offset can reach a little beyond the nodes, into a margin that stays zero.
         a, b = scratch.array("stages of one path", 2, len(rows.starts) + 1, width(u.dtype))[:, 1:-1]
         state = a.reshape(-1, 1)[: len(u)]
         state[:] = u
-        scratch.share(
-            lambda k: sweep(a, b, *rows, self.stages, parts[k], 1, scratch.undershoots),
-            len(parts),
-            self._threads,
-        )
+        scratch.share(lambda k: take(a, b, rows, parts[k]), len(parts), self._threads)
         for wedge in wedges:
-            sweep(a, b, *rows, self.stages, wedge, 1, scratch.undershoots)
+            take(a, b, rows, wedge)
         u[:] = state
 
     @cached_property

@@ -21,6 +21,8 @@ from epifem.engine.movement.stiffness import explicit_step
 from epifem.engine.numbering import Numbering, banded, dissected
 from epifem.errors import EpifemError
 
+# A line, or a mesh with fewer nodes than this, has a factor so thin that explicit stages save little.
+_SMALL_MESH = 2000
 # The implicit step of a solid with more nodes than this is iterated,
 _SMALL_SOLID = 15_000
 # unless it needs more iterations than this and the factor fits.
@@ -31,11 +33,14 @@ _MOST_ITERATIONS = 5000
 _MOST_SECOND_ORDER = {"float64": 18, "float32": 8}
 
 
-def plan_movement(stiffness: sparse.spmatrix, points: np.ndarray, *, explicit: bool) -> "MovementPlan":
-    """The plan that suits a mesh. Only the pattern of `stiffness` is used."""
+def plan_movement(
+    stiffness: sparse.spmatrix, points: np.ndarray, *, explicit: bool, copies: int = 1
+) -> "MovementPlan":
+    """The plan that suits a mesh, or some `copies` of one. Only the pattern of `stiffness` is used."""
+    explicit = explicit and points.shape[1] > 1 and len(points) >= copies * _SMALL_MESH
     iterative = points.shape[1] == 3 and len(points) > _SMALL_SOLID
     numbering = (banded if explicit or iterative else dissected)(stiffness, points)
-    return MovementPlan(numbering, explicit=explicit, iterative=iterative)
+    return MovementPlan(numbering, explicit=explicit, iterative=iterative, copies=copies)
 
 
 class MovementPlan:
@@ -44,16 +49,17 @@ class MovementPlan:
     If `explicit`, a step takes explicit stages wherever those are less work than the implicit step.
     """
 
-    def __init__(self, numbering: Numbering, *, explicit: bool = False, iterative: bool = False) -> None:
+    def __init__(
+        self, numbering: Numbering, *, explicit: bool = False, iterative: bool = False, copies: int = 1
+    ) -> None:
         self._pattern, self.order = numbering.pattern, numbering.order
         self._graph, self._points = numbering.graph, numbering.points
         self.explicit, self._iterative = explicit, iterative
         self._dissected = numbering.dissection is not None
         nodes, edges = self._graph.nodes, len(self._graph.neighbours)
         # The explicit stages that cost as much as an implicit solve, as measured on ensembles.
-        self._most_stages = {1: 4.0, 2: max(4.0, 2 * log2(nodes / 2500)), 3: 40.0}.get(
-            self._points.shape[1], 0.0
-        )
+        solid = self._points.shape[1] == 3
+        self._most_stages = 40.0 if solid else max(4.0, 2 * log2(nodes / copies / 2500))
         self.bytes = 12 * edges + 80 * nodes
         if numbering.dissection is not None:
             self._dissection = numbering.dissection

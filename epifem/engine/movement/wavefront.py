@@ -15,7 +15,7 @@ from epifem.engine.compiler.lanes import PANEL, entry, filled, get, item, put, r
 from epifem.engine.compiler.simd import any_lane, fma, prefetch
 from epifem.engine.compiler.simd_math import minimum
 
-TILE = 128  # nodes that one stage does before the next has its turn
+TILE = 256  # nodes that one stage does before the next has its turn
 # How far ahead memory is requested, in rows and in entries. The processor's own guesses fall behind.
 _ROWS_AHEAD, _ENTRIES_AHEAD = 32, 96
 
@@ -46,7 +46,7 @@ def regions(needs: np.ndarray, turns: int, count: int) -> tuple[list[np.ndarray]
     return [np.stack([left[:, 1], right[:, 0]], axis=1) for left, right in pairwise(wedges)], wedges[1:-1]
 
 
-@jit
+@jit(_nrt=False)  # or counting references to the arrays would cost as much as a tile
 def sweep(
     a: np.ndarray,
     b: np.ndarray,
@@ -59,13 +59,14 @@ def sweep(
     region: np.ndarray,
     lanes: int,
     undershoots: np.ndarray,
+    done: np.ndarray,
 ) -> None:
-    """Take a region of `a` through all stages, with `b` to spare. `lanes` is the length of a node."""
+    """Take a region of `a` through all stages, with `b` to spare.
+
+    `lanes` is the length of a node, and `done` holds each turn's next tile.
+    """
     turns, length = len(region), a.size // len(a)
     rows, turn = TILE * lanes // length, turns - 1
-    done = np.empty(turns, np.int64)
-    for each in range(turns):
-        done[each] = region[each, 0]
     while turn >= 0:  # the latest turn that can go on does so
         tile = done[turn]
         if tile == region[turn, 1] or (turn and done[turn - 1] < min(needs[tile] + 1, region[turn - 1, 1])):
@@ -86,7 +87,7 @@ def sweep(
         turn = turns - 1
 
 
-@jit
+@jit(_nrt=False)
 def _stage(
     source: np.ndarray,
     target: np.ndarray,

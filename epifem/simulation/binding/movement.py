@@ -3,13 +3,15 @@
 from collections.abc import Mapping
 from functools import partial
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from epifem.domain.domain import Domain
 from epifem.domain.operators import diffusion_matrix
 from epifem.domain.places import describe_node
-from epifem.engine.movement.plan import plan_movement
+from epifem.domain.stratified import count_strata
+from epifem.engine.movement.plan import MovementPlan, plan_movement
 from epifem.engine.system import Diffusion
 from epifem.errors import EpifemError, warn
 from epifem.expressions import Expr, evaluate
@@ -19,6 +21,9 @@ from epifem.model.temporal import Series, Switching
 from epifem.simulation.binding.binder import Binder
 
 _EMPTY = 1e-12  # of the densest place: land with fewer people is empty
+
+# A mesh is ordered once for as long as its domain lives, however many runs a fit or a search makes on it.
+_PLANS: WeakKeyDictionary[Domain, dict[bool, MovementPlan]] = WeakKeyDictionary()
 
 
 def bind_diffusivities(binder: Binder) -> dict[str, tuple[Expr, ...]]:
@@ -86,7 +91,10 @@ def plan_diffusion(
     residence: np.ndarray | None,
     explicit: bool,
 ) -> Diffusion:
-    plan = plan_movement(domain.stiffness, domain.points, explicit=False)
+    plans = _PLANS.setdefault(domain, {})
+    plan = plans[explicit] = plans.get(explicit) or plan_movement(
+        domain.stiffness, domain.points, explicit=explicit, copies=count_strata(domain)
+    )
     assemble = partial(diffusion_matrix, domain, density=residence)
     divisor = None if residence is None else as_divisor(residence)
     return Diffusion(dict(diffusivities), plan, assemble, divisor, domain.points)

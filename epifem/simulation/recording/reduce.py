@@ -3,6 +3,7 @@
 import numpy as np
 
 from epifem.engine.compiler.jit import jit
+from epifem.engine.compiler.simd import prefetch
 from epifem.engine.structure.groups import region_groups
 from epifem.engine.system import System
 from epifem.engine.workspace import Workspace
@@ -38,6 +39,15 @@ def region_sums(space: Workspace, system: System) -> np.ndarray:
     return sums.transpose(2, 0, 1)[: space.count]
 
 
+@jit(inline="always")
+def _request(work: np.ndarray, row: int, node: int) -> None:
+    """Prefetch the lanes of a node some way ahead."""
+    _, nodes, lanes = work.shape
+    at = (row * nodes + node) * lanes + 1024
+    prefetch(work, at)
+    prefetch(work, at + lanes // 2)
+
+
 @jit
 def _region_sums(
     work: np.ndarray, weights: np.ndarray, groups: np.ndarray, regions: int, sums: np.ndarray
@@ -45,6 +55,7 @@ def _region_sums(
     for row in range(len(sums)):
         for node in range(len(weights)):
             weight, region = weights[node], groups[node]
+            _request(work, row, node)
             for lane in range(work.shape[2]):
                 sums[row, region, lane] += weight * work[row, node, lane]
         for whole in range(regions, sums.shape[1], regions + 1):  # it holds the nodes in no region so far
@@ -69,6 +80,7 @@ def add_moments(
             count = min(_TILE, nodes - first)
             block, means = work[rows[row], first : first + count], mean[row, first : first + count]
             for node in range(count):
+                _request(work, rows[row], first + node)
                 for lane in range(paths):
                     tile[lane, node] = block[node, lane]
             for lane in range(paths):

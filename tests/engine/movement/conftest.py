@@ -93,9 +93,7 @@ def problem(request):
     return _problem(*_KINDS[request.param])
 
 
-_ALL_KINDS = _KINDS | {
-    f"explicit {kind}": (*_KINDS[kind], False, True) for kind in ("line", "plane", "solid")
-}
+_ALL_KINDS = _KINDS | {f"explicit {kind}": (*_KINDS[kind], False, True) for kind in ("plane", "solid")}
 
 
 @pytest.fixture(params=list(_ALL_KINDS))

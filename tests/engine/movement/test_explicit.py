@@ -19,6 +19,13 @@ from epifem.engine.movement.plan import plan_movement
 LEANING = np.array([[1.0, 0.6], [0.6, 0.5]])
 
 
+@pytest.fixture(autouse=True, scope="module")
+def stages_on_small_meshes():
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("epifem.engine.movement.plan._SMALL_MESH", 0)
+        yield
+
+
 def value(stages, z):
     before = now = np.ones_like(z)
     for gain, momentum in stages:
