@@ -12,13 +12,18 @@ import epifem as ef
 from epifem.cli import main
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
-FOLDERS = {"fit_provinces.py": "lombardy", "forecast_provinces.py": "italy", "measles.py": "measles"}
+FOLDERS = {
+    "arrival_order.py": "ebola",
+    "fit_provinces.py": "lombardy",
+    "forecast_provinces.py": "italy",
+    "measles.py": "measles",
+}
 pytestmark = pytest.mark.slow
 
 
 @pytest.mark.parametrize("name", sorted(path.name for path in EXAMPLES.glob("[!_]*.py")))
 def test_scripts_draw_their_pictures(name, tmp_path, request):
-    inside = {"fit_provinces.py": "lombardy", "arrival_order.py": "ebola"}.get(name)
+    inside = FOLDERS.get(name)
     folder = [request.getfixturevalue("data") / inside] if inside else []
     command = [sys.executable, EXAMPLES / name, *folder, "--quick", "-o", tmp_path]
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
