@@ -1,7 +1,6 @@
 """Reported cases: from a table as it was published to counts over known intervals."""
 
 import datetime as dt
-import re
 import warnings
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
@@ -21,12 +20,21 @@ from epifem.data.intervals import (
     usual_interval,
     with_zeros,
 )
+from epifem.data.parts import incomplete_sums
 from epifem.data.table import key_columns, key_texts, regions_of_rows, telling_apart
 from epifem.dates import as_date, as_moment, dates, model_time
 from epifem.domain.domain import Domain
 from epifem.errors import EpifemError, EpifemWarning, listing, plural, suggest, warn
 from epifem.readers.accounts import account, amount
-from epifem.readers.table_times import DAY, Calendar, Times, as_intervals, interval_text, read_times
+from epifem.readers.table_times import (
+    DAY,
+    Calendar,
+    Times,
+    as_intervals,
+    dated_by_heading,
+    interval_text,
+    read_times,
+)
 from epifem.readers.tables import DATED, UNDER, Rows, Source, read_table
 from epifem.readers.totals import find_totals
 
@@ -35,7 +43,6 @@ _CHOICES = {
     "repeats": ("refuse", "sum"),
     "gaps": ("unknown", "included", "zero"),
 }
-_STARTING = re.compile(r"(week|month|period).*(start|begin|commenc)|(start|begin).*(week|month|period)", re.I)
 
 
 @dataclass(frozen=True)
@@ -57,7 +64,7 @@ class Cases:
     key
         The column, or columns, of the regions' names or codes. Without it counts are for the whole domain.
     start, end
-        Dates or model times. Only the intervals between them are used.
+        Dates or model times. Only the intervals between them are used. A date as `end` includes its day.
     dated
         Whether a date is the "start" of its interval, its "last day", or the moment of its "end". The last
         is the default, as in epifem's results, but a case in a line list belongs to the day of its date.
@@ -140,6 +147,10 @@ def read_cases(cases: Cases, domain: Domain, start_date: str | None) -> pd.DataF
         default if moment is None else model_time(as_moment(moment, "A limit of the Cases"), start_date)
         for moment, default in ((cases.start, 0.0), (cases.end, np.inf))
     )
+    # Not up to a dated moment, which is also what dates are when they only had their gaps filled.
+    whole_days = times.end is not None and cases.dated != "end" and "each the end" not in times.meaning
+    if whole_days and _is_a_day(cases.end):
+        last += 1
     first, slack = max(first, 0.0), 1e-9 * interval
     if column is None or cases.gaps == "zero":
         everywhere = range(len(domain.regions)) if cases.key else [-1]
@@ -166,8 +177,15 @@ def read_cases(cases: Cases, domain: Domain, start_date: str | None) -> pd.DataF
         report_gaps(table, interval, names, rows.name, cases.kind, known)
     _give_account(table, each_row, rows, column, times.meaning, cases.kind, start_date)
     table = table[["region", "since", "time", "observed"]].reset_index(drop=True)
-    table.attrs["whole_days"] = times.end is not None and cases.dated != "end"  # not up to a dated moment
+    table.attrs["whole_days"] = whole_days
     return table
+
+
+def _is_a_day(moment: Any) -> bool:
+    """Whether it is a date with no time of day."""
+    if moment is None or (isinstance(moment, str) and ":" in moment):
+        return False
+    return isinstance(text := as_moment(moment, "`end`"), str) and "T" not in text
 
 
 def held_out(cases: object, domain: Domain, start_date: Any, last: float) -> Cases | None:
@@ -229,18 +247,16 @@ def _times(rows: Rows, columns: Sequence[str], cases: Cases, start_date: str | N
         raise EpifemError(f"{rows.name} has dates, which need a calendar. Give the fit a start_date.")
     if times.end is not None:
         return times
-    dated, heading = cases.dated, rows.heading(columns[0])
+    dated = cases.dated
     if times.on_calendar:
         days = times.start.astype("datetime64[D]").astype("datetime64[s]")
         if listed or len(np.unique(days)) == len(np.unique(times.start)):  # a bulletin's hour says nothing
             times = replace(times, start=days)
-        if dated is None and _STARTING.search(heading):
-            dated = "start"
-            warn(
-                f"{rows.name}: each date in {heading!r} was taken to start its "
-                "interval. If not, give `dated`."
+        if dated is None:  # a prevalence is that of its date, whatever week ends then
+            dated = dated_by_heading(
+                rows, columns[0], ["start", "last day"][: 1 + (cases.kind != "prevalence")]
             )
-        elif dated is None and cases.kind == "incidence" and not listed and first_of_month(days):
+        if dated is None and cases.kind == "incidence" and not listed and first_of_month(days):
             warn(
                 f"{rows.name}: each count was taken to be for the time up to its date, the first of a month. "
                 "If it is for the month that starts then, give dated='start'."
@@ -268,9 +284,10 @@ def _added_up(
 ) -> pd.DataFrame:
     """One count for each region and time, from `table`, which has those of each row."""
     labels = list(table.columns)
-    counts = np.ones(len(rows))
+    counts, unknown, ended = np.ones(len(rows)), np.zeros(len(rows), bool), np.zeros(len(rows), int)
     if column is not None:
         counts = rows.numbers(column, "count", cases.decimal, cases.suppressed)
+        rows.note_fills(column, counts, counts=True)
         groups = table.groupby(labels).ngroup().to_numpy()
         used = [*time, column, *(key_columns(cases.key) if cases.key else [])]
         totals = find_totals(rows, counts, groups, used)
@@ -288,7 +305,11 @@ def _added_up(
             )
         if totals:
             totals.complain()
-    observed = table.assign(observed=counts).groupby(labels)["observed"]
+        if cases.gaps != "zero":
+            unknown, ended = incomplete_sums(table, counts, rows, used, cases.kind, cases.gaps == "included")
+    if cases.kind == "cumulative":
+        table, labels = table.assign(ended=ended), [*labels, "ended"]
+    observed = table.assign(observed=np.where(unknown, np.nan, counts)).groupby(labels)["observed"]
     if spoilt := int(observed.count().between(1, observed.size() - 1).sum()):
         warn(
             f"{rows.name}: {plural(spoilt, 'sum')} of rows counted as unknown, because one of "

@@ -75,12 +75,16 @@ def incidences(table: pd.DataFrame, interval: float | None, names: list[str], so
 
 
 def rises(table: pd.DataFrame, names: list[str], source: str) -> pd.DataFrame:
-    """Differences between the most rows that never fall. Those around a gap cover the whole gap."""
+    """Differences between the most rows that never fall. Those around a gap cover the whole gap.
+
+    Sums are compared only while the same number of their parts have `ended`.
+    """
     table = table.dropna()
+    series = ["region", "ended"]
     kept = table.loc[
         [
             each.index[k]
-            for _, each in table.groupby("region")
+            for _, each in table.groupby(series)
             for k in _never_falling(each["observed"].tolist())
         ]
     ]
@@ -89,7 +93,7 @@ def rises(table: pd.DataFrame, names: list[str], source: str) -> pd.DataFrame:
             f"{source}: the cumulative count falls in {listing(names[k] for k in wrong['region'])}. Left out "
             f"the {len(wrong)} row(s) that disagree with the rest, the first at t = {wrong['time'].min():g}."
         )
-    before = kept.groupby("region").shift()
+    before = kept.groupby(series).shift()
     return kept.assign(since=before["time"], observed=kept["observed"] - before["observed"]).dropna()
 
 

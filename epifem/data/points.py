@@ -41,6 +41,7 @@ def place_towns(towns: Points, domain: Domain) -> np.ndarray:
     counts, totals = np.ones(len(rows)), None
     if towns.column is not None:
         counts = rows.amounts(towns.column, "count", towns.decimal, towns.suppressed)
+        rows.note_fills(towns.column, counts, counts=True)
         totals = find_totals(rows, counts, np.zeros(len(rows)), [*map(rows.heading, axes), towns.column])
     title = rows.title("Points", towns.column)
     if domain.dim == 0:

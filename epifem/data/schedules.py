@@ -9,7 +9,15 @@ from epifem.data.table import key_columns, telling_apart
 from epifem.errors import warn
 from epifem.readers.accounts import account
 from epifem.readers.periods import unit_of
-from epifem.readers.table_times import ANY_YEAR, Calendar, Times, as_intervals, first_and_last, read_times
+from epifem.readers.table_times import (
+    ANY_YEAR,
+    Calendar,
+    Times,
+    as_intervals,
+    dated_by_heading,
+    first_and_last,
+    read_times,
+)
 from epifem.readers.tables import DATED, UNDER, Source, read_table
 
 
@@ -33,6 +41,7 @@ def read_schedule(
     rows = rows.without_notes().without_totals(keys[-1])
     times = read_times(rows, keys, calendar)
     values = rows.amounts(column, "value", calendar.decimal)
+    rows.note_fills(column, values)
     if calendar.origin is ANY_YEAR and not times.on_calendar:  # day 1 is the first of January
         days = times.start - (times.start.min() >= 1)
         times = Times(
@@ -46,8 +55,11 @@ def read_schedule(
             f"the run has a start_date. For {unit}s, add a column of years, or give period='year'"
             + (" or weeks='elapsed'." if unit == "week" else ".")
         )
-    if calendar.dated:
-        times = as_intervals(times, calendar.dated)
+    dated = calendar.dated
+    if dated is None and times.on_calendar and times.end is None and len(set(times.start)) > 1:
+        dated = dated_by_heading(rows, keys[0], ["last day"])
+    if dated:
+        times = as_intervals(times, dated)
     order = np.argsort(times.start, kind="stable")
     for k in np.flatnonzero(times.start[order][1:] == times.start[order][:-1])[:1]:
         differing = telling_apart(rows, order[k], order[k + 1], [*keys, column])

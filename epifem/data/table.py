@@ -108,6 +108,7 @@ def _by_region(table: Table, domain: Domain) -> np.ndarray:
     read = matched.amounts if table.missing is None else matched.numbers
     values = read(column, table.kind, table.decimal, table.suppressed)
     matched.refuse((values < 0) & (table.kind == "count"), column, "is negative, which no count can be.")
+    matched.note_fills(column, values, counts=table.kind == "count")
     nested = _nested(table, rows, regions >= 0, values)
     given = ~np.isnan(values)
     if partial := sorted(set(found[given]) & set(found[~given])):

@@ -12,9 +12,10 @@ from typing import Any
 import numpy as np
 
 from epifem.errors import EpifemError, listing, plural, suggest
+from epifem.readers.fills import equal_to
 from epifem.readers.names import match_names
 from epifem.readers.periods import unit_of
-from epifem.readers.pixels import Pixels, Window, equal_to
+from epifem.readers.pixels import Pixels, Window
 from epifem.readers.table_times import ANY_YEAR, DAY, Times
 
 _DEGREES = (

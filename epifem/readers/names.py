@@ -16,7 +16,9 @@ UNKNOWN = -1
 _FOOTNOTE = re.compile(r"(?!(?<=\bm)[²³]|(?<=[kK]m)[²³])⁽?[⁰¹²³⁴-⁹①-⑳][⁰¹²³⁴-⁹˒]*⁾?")
 # A dash is a minus at the end of a word or before a number. Between words or numbers it only joins them.
 _MINUS = re.compile(r"(?<=[^\s-])-(?![\w-])(?! \d)|(?<![\w-])-(?=\W*$)|(?<![\w-])(?<!\d )-(?=\d)")
-_SIGNS = "+−<>=±"
+_SIGNS = "+−<>=±%‰#"
+_UNIT_SIGNS = re.compile("[%‰#]")
+_COUNTED = re.compile(r"#|\(.*\)|\[.*\]|(?<![a-z])(n|no|nb|num|number( of)?|count|total|abs)(?![a-z])", re.I)
 _SPELLINGS = str.maketrans(
     {"≤": "<=", "≥": ">=", "⩽": "<=", "⩾": ">=", "≠": "<>", "ı": "i"} | dict.fromkeys("−–—‐‑", "-")
 )
@@ -80,13 +82,35 @@ def match_names(names: Iterable[object], known: Iterable[object]) -> list[int]:
         text: next((index[form(text)] for form, index in indexes if form(text) in index), UNKNOWN)
         for text in set(texts)
     }
+    signed = any(_UNIT_SIGNS.search(str(name)) for name in known)
+    for text, position in found.items():
+        if position == UNKNOWN and (signed or _UNIT_SIGNS.search(text)):
+            found[text] = _but_for_unit(text, [str(name) for name in known])
     return [found[text] for text in texts]
+
+
+def _but_for_unit(name: str, known: Sequence[str]) -> int:
+    """Cases finds "Cases (%)", though not beside "Cases (n)", and "# cases" never finds "% cases"."""
+
+    def bare(text: str) -> str:
+        return _UNIT_SIGNS.sub("", _letters(text))
+
+    fits = [k for k, each in enumerate(known) if bare(each) == bare(name) != ""]
+    if len(fits) != 1 or (_UNIT_SIGNS.search(name) and _UNIT_SIGNS.search(known[fits[0]])):
+        return UNKNOWN
+    rivals = (each for k, each in enumerate(known) if k != fits[0] and "#" not in name + known[fits[0]])
+    return UNKNOWN if any(bare(_COUNTED.sub("", each)) == bare(name) for each in rivals) else fits[0]
 
 
 def spellings(value: object, texts: Iterable[str]) -> tuple[list[str], list[str]]:
     """The texts that stand for `value`, and those that only resemble it and lose to a closer match."""
     texts, wanted = list(texts), str(value)
     alike = [text for text, found in zip(texts, match_names(texts, [wanted]), strict=True) if found == 0]
+    signs = _UNIT_SIGNS.findall(wanted)
+    if alike and all(_UNIT_SIGNS.findall(text) != signs for text in alike):
+        alike = alike if _but_for_unit(wanted, texts) != UNKNOWN else []
+    elif same := [text for text in alike if _UNIT_SIGNS.findall(text) == signs]:
+        alike = same
     # Case varies within a column that people typed, but 01 and 001 side by side are two codes.
     for form in (lambda text: tidy(text).casefold(), _caseless):
         if same := [text for text in alike if form(text) == form(wanted)]:

@@ -33,7 +33,7 @@ _HEADINGS = {
     "week": r"week|(?<![a-z])(wk|kw|ew|se|semaine|semana|settimana|woche|kalenderwoche)(?![a-z])",
     "month": r"month|(?<![a-z])(mois|mes|mês|mese|monat)(?![a-z])",
     "quarter": r"quarter|trimestre|quartal",
-    "day": r"(?<![a-z])(day|jour|dia|día|giorno|tag)s?(?![a-z])",
+    "day": r"(?<![a-z])(day|jour|dia|día|giorno|tag)s?(?![a-z])|^(doy|dy|[yj]day|dayofyear|julian(day)?)$",
     "year": r"year|(?<![a-z])(yr|année|annee|año|ano|anno|jahr)(?![a-z])",
 }
 

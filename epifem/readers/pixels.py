@@ -1,32 +1,16 @@
 """A grid of pixels from any format, and the values that stand for "no data" in it."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from epifem.errors import EpifemError, warn
+from epifem.readers.fills import NEVER_DATA, find_fills
 from epifem.readers.table_times import Times
 
 Window = tuple[tuple[int, int], tuple[int, int]]  # the range of rows, and that of columns
-
-_NEVER_DATA = (-9999, -99999, -32768)
-_FILLS: tuple[float, ...] = (
-    *_NEVER_DATA,
-    -999,
-    -999.9,
-    -999.99,
-    -9999.9,
-    -9999.99,
-    -999999,
-    -9998,
-    -8888,
-    -3000,
-    -32767,
-)
-_FILLS += (-(2**31), 1 - 2**31, 32767, 65535, 2**31 - 1, 2**32 - 1, 999999)
-_PERHAPS_DATA = (255, -128, -99, -99.9, -99.99, 999, 999.9, 9999, 9999.9, 99999)
 
 
 @dataclass(frozen=True)
@@ -69,32 +53,20 @@ def _along(values: np.ndarray, edges: np.ndarray) -> np.ndarray:
     return cell + (values - edges[cell]) / np.diff(edges)[cell]
 
 
-def equal_to(stored: np.ndarray, fills: Sequence[float]) -> np.ndarray:
-    """Floats match to single precision, in which a fill value may have been stored or printed."""
-    found = np.zeros(stored.shape, bool)
-    for fill in fills:
-        found |= np.isclose(stored, fill, rtol=1e-6 * (stored.dtype.kind == "f"), atol=0)
-    return found
-
-
 def check_fills(pixels: Pixels, stored: np.ndarray, counts: bool, noted: set[float]) -> None:
     """Refuse unscaled values that can only be an undeclared "no data", and note those that may be."""
     if not stored.size:
         return
     packed = (pixels.scale, pixels.offset) != (1, 0)
     # Packed values use every integer, so there a fill is known only by lying far from all the others.
-    never = () if packed or counts else _NEVER_DATA
+    never = () if packed or counts else NEVER_DATA
     for extreme in (stored.min(), stored.max()):
-        value = float(extreme)
-        is_one = bool(equal_to(np.array([extreme]), _FILLS)[0])
-        perhaps = bool(equal_to(np.array([extreme]), _PERHAPS_DATA)[0])
-        apart = False
-        if (is_one or perhaps) and not (packed and pixels.declares_nodata):
-            others = stored[stored != extreme] / value
-            apart = bool(others.max() < 0.5) if others.size else is_one
-        if abs(value) >= 1e15 or (counts and value * pixels.scale + pixels.offset < 0) or (is_one and apart):
+        if abs(float(extreme)) >= 1e15 or (counts and float(extreme) * pixels.scale + pixels.offset < 0):
             _refuse(pixels, extreme, counts)
-        if apart and value not in noted:
+    for extreme, sure in () if packed and pixels.declares_nodata else find_fills(stored, pixels=True):
+        if sure:
+            _refuse(pixels, extreme, counts)
+        if (value := float(extreme)) not in noted:
             noted.add(value)
             warn(
                 f"{pixels.name} has pixels of {value:g}, far from all others, which were "

@@ -16,8 +16,9 @@ import numpy as np
 from epifem.errors import EpifemError, listing, plural, suggest, warn
 from epifem.readers import grids
 from epifem.readers.archives import contents, is_packed, unpacked
+from epifem.readers.fills import equal_to
 from epifem.readers.names import match_names
-from epifem.readers.pixels import Pixels, Window, check_fills, equal_to
+from epifem.readers.pixels import Pixels, Window, check_fills
 from epifem.readers.text import existing_file
 
 _STRIP = 2_000_000  # pixels read at a time

@@ -10,6 +10,7 @@ import numpy as np
 
 from epifem.errors import EpifemError, plural, suggest, warn
 from epifem.readers import table_dates, table_values
+from epifem.readers.fills import find_fills
 from epifem.readers.names import AMBIGUOUS, UNKNOWN, match_names
 from epifem.readers.workbooks import Formula
 
@@ -180,6 +181,18 @@ class Rows:
         self.refuse(np.isnan(values), column, "has no number. Fill it in, or remove the row.")
         self.refuse((values < 0) & (meaning == "count"), column, "is negative, which no count can be.")
         return values
+
+    def note_fills(self, column: Column, values: np.ndarray, counts: bool = False) -> None:
+        """Warn of the column's `values` that look like a code for "no data", such as -999."""
+        for fill, _ in find_fills(values[values >= 0] if counts else values):
+            if counts and fill < 9999:
+                continue
+            cells = values == fill
+            warn(
+                f"{self.cell(int(cells.argmax()), column)}: {fill:.10g} looks like a fill value, but was "
+                f"taken as data in {plural(int(cells.sum()), 'cell')}. If it means 'no data', empty such "
+                "cells or remove their rows."
+            )
 
     def dates(self, column: Column, date_format: str | None = None) -> np.ndarray:
         """A column as datetime64[s], NaT where it is blank."""

@@ -20,6 +20,14 @@ DAY = np.timedelta64(1, "D")
 # Where months or weeks are those of any year. It starts on a Monday, and has 365 days.
 ANY_YEAR = dt.datetime(2001, 1, 1)
 _CHOICES = {"dated": ("start", "end", "last day"), "weeks": ("iso", "mmwr", "elapsed")}
+_PERIOD = "(week|wk|month|quarter|period)"
+_DATED = {
+    "start": (rf"{_PERIOD}.*(start|begin|commenc)|(start|begin).*{_PERIOD}", "start"),
+    "last day": (
+        rf"{_PERIOD}[\W_]*end(ing|ed|s|date|(?![a-z]))|(?<![a-z])end(ing)?[\W_]*(of[\W_]*)?{_PERIOD}|^w/e$",
+        "be the last whole day of",
+    ),
+}
 
 
 @dataclass(frozen=True)
@@ -327,13 +335,32 @@ def _from_columns(rows: Rows, columns: Sequence[str], calendar: Calendar) -> Tim
         return Times(parse_dates(dates, lambda row: rows.cell(row, rest[1]), "%Y-%m-%d"))
     unit = labels[0].unit or ("week" if calendar.weeks else unit_of(rows.heading(column)))
     if unit == "day":
-        return Times(np.array(list(map(str, year)), "datetime64[s]") + (np.array(numbers) - 1) * DAY)
+        firsts = np.array(list(map(str, year)), "datetime64[Y]")
+        moments = firsts.astype("datetime64[s]") + (np.array(numbers) - 1) * DAY
+        rows.refuse(
+            moments.astype("datetime64[Y]") != firsts, column, "is no day of its year, whose first is 1."
+        )
+        return Times(moments)
     if unit not in ("week", "month", "quarter"):
         raise EpifemError(
-            f"{rows.name}: the column {rows.heading(column)!r} may hold weeks or months. Call it 'month', or "
-            "give weeks='iso' or 'mmwr'."
+            f"{rows.name}: the column {rows.heading(column)!r} may hold days, weeks or months. Call it "
+            "'day' or 'month', or give weeks='iso' or 'mmwr'."
         )
     return _periods(rows, column, unit, year, numbers, calendar)
+
+
+def dated_by_heading(rows: Rows, column: str, choices: Sequence[str]) -> str | None:
+    """Which of the `choices` for `dated` a heading such as week_start or week_ending implies, with a note."""
+    heading = rows.heading(column)
+    for dated in choices:
+        pattern, words = _DATED[dated]
+        if re.search(pattern, heading, re.IGNORECASE):
+            warn(
+                f"{rows.name}: each date in {heading!r} was taken to {words} its interval. "
+                "If not, give `dated`."
+            )
+            return dated
+    return None
 
 
 def as_intervals(times: Times, dated: str) -> Times:

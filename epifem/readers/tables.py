@@ -14,6 +14,7 @@ from epifem.readers.names import UNKNOWN, spellings
 from epifem.readers.periods import names_a_time
 from epifem.readers.rows import Column, Rows, find_column
 from epifem.readers.table_formats import Sheet, sheets
+from epifem.readers.tiers import SUB_HEADING, read_tiers
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -51,14 +52,18 @@ def read_table(
     """
     if not isinstance(where, Mapping | None):
         raise EpifemError(f'`where` is {where!r}. Give columns and values, as in {{"year": 2020}}.')
-    wanted = [*columns, *(where or {})]
+    where = dict(where or {})
+    choice = where.pop(SUB_HEADING, None) if across else None
+    wanted = [*columns, *where]
     words = [*expect, *(each for each in wanted if isinstance(each, str))]
     candidates = sheets(source, sheet, encoding, words)
     headers = [_header(each, wanted) for each in candidates]
     score, line, header = max(headers, key=lambda found: found[0])
     wide = False
     lacking = [each for each in across or () if find_column(each, _headings(header)) == UNKNOWN]
-    if across and across[0] in lacking and (across[1] in lacking or score[1] < 2):  # one cell is a title
+    if (
+        across and across[0] in lacking and score[0] < len(wanted) and (across[1] in lacking or score[1] < 2)
+    ):  # one cell is a title
         others = [each for each in wanted if each not in across]
         dated = [_header(each, others, dated=True, sure=across[0] == DATED) for each in candidates]
         if wide := any(found[2] for found in dated):
@@ -67,21 +72,32 @@ def read_table(
     chosen = candidates[headers.index((score, line, header))]
     if not header:
         raise EpifemError(f"{chosen.name} is empty. It needs a row of headings and rows of data.")
-    rows = Rows(chosen.name, _headings(header), [], [], chosen.delimiter, chosen.merged)
+    headings = _headings(header)
+    if tiers := read_tiers(chosen, line):
+        line, headings = tiers.line, tiers.headings(wanted)
+        header = tiers.dates(choice) if wide else header
+    if choice is not None and not (tiers and wide):
+        where[SUB_HEADING] = choice  # a column like any other
+    rows = Rows(chosen.name, headings, [], [], chosen.delimiter, chosen.merged)
     if across and across[0] == DATED and not wide:
         raise EpifemError(f"{chosen.name} has no dates for headings. Name its column of times.")
     for column in wanted:
-        rows.heading(column)
+        _note_percent(rows.name, column, rows.heading(column))
     for each, (other, _, found) in zip(candidates, headers, strict=True):
         if found and other[0] == score[0] and each.name != chosen.name:
             raise EpifemError(
                 f"Both {chosen.name} and {each.name} have these columns. Choose one with `sheet`."
             )
     rows = _with_body(rows, chosen, line)
-    for column, values in (where or {}).items():
+    for column, values in where.items():
         several = isinstance(values, Iterable) and not isinstance(values, str)
         rows = _filtered(rows, column, list(values) if several else [values])
     return _lengthened(rows, header, *across) if across and wide else rows
+
+
+def _note_percent(source: str, asked: object, found: str) -> None:
+    if not isinstance(asked, tuple) and ("%" in str(asked)) != ("%" in found):
+        warn(f"{source}: {found!r} was taken for {str(asked)!r}, though only one of them is a percentage.")
 
 
 def _headings(row: list[Any]) -> list[str]:
@@ -108,6 +124,11 @@ def _header(
             best = ((found, width), line, row)
         if found == len(wanted) and any(headings):
             break
+    if best[0][0] < len(wanted) and not dated:  # the names may be spread over the rows of a tall header
+        for line, row in itertools.islice(sheet.rows, best[1] + 1):
+            tiers = read_tiers(sheet, line) if line >= best[1] - 2 else None
+            if tiers and (found := sum(bool(tiers.under(column)) for column in wanted)) > best[0][0]:
+                best = ((found, len(row)), line, row)
     return best
 
 
@@ -154,6 +175,7 @@ def _filtered(rows: Rows, column: str, values: list[Any]) -> Rows:
             raise EpifemError(f"No row of {rows.name} has {str(value)!r} in the column {column!r}. {hint}")
         if len(same) > 1:
             warn(f"{rows.name}: {listing(same)} in the column {column!r} were all taken for {str(value)!r}.")
+        _note_percent(rows.name, value, same[0])
         kept.update(same)
         resembling += others
     if resembling := [text for text in resembling if text not in kept]:

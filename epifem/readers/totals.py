@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from epifem.errors import EpifemError, listing, warn
+from epifem.readers.names import tidy
 from epifem.readers.rows import TOTAL, Rows
 
 _ALL = re.compile(
@@ -19,9 +20,15 @@ _LEVEL = re.compile(r"level|lvl|niveau|nivel|livello", re.I)
 _MOST_LEVELS = 8
 
 
+def names_the_whole(label: str) -> bool:
+    """Whether a label is a word for the total and no more. "T" and "Both" may be a part like any other."""
+    label = re.sub(r"^grand[ _]|[ :*]+$", "", tidy(label).casefold())
+    return bool(TOTAL.fullmatch(label) or _ALL.fullmatch(label)) and label not in ("t", "both")
+
+
 @dataclass(frozen=True)
 class Totals:
-    """`marked` rows are totals. It is `certain` when they are called so, or a level, and the sums agree."""
+    """`marked` rows are totals. It is `certain` when they are called so, or are a level whose sums agree."""
 
     marked: np.ndarray
     certain: bool
@@ -50,15 +57,23 @@ def find_totals(rows: Rows, counts: np.ndarray, groups: np.ndarray, skip: Sequen
         if not both.any():
             continue
         sums, rest, size, others = sums[both], rest[both], size[both], others[both]
+        plausible = False
         if called:  # published totals are rounded apart from their parts, and may have subtotals below them
             times = np.maximum(np.round(rest / sums), 1)
             agree = bool(np.mean((np.abs(rest / times - sums) <= 0.02 * sums) & (times <= 3)) > 0.5)
+            # However it is rounded, and whatever parts are withheld, a total is no less than any part.
+            largest = np.zeros(len(both))
+            np.maximum.at(largest, groups[~marked], counts[~marked])
+            plausible = bool(np.mean(sums >= 0.9 * largest[both]) > 0.5)
+            names = set(labels[marked])
+            near = all(map(TOTAL.search, names)) and np.mean(np.abs(rest - sums) <= 0.25 * sums) > 0.5
+            agree |= plausible and bool(near or any(map(names_the_whole, names)))
         else:
             agree = any(
                 np.allclose(rest, times * sums, rtol=1e-5) and others.sum() > times * size.sum()
                 for times in {1, levels - 1}
             ) and (bool(_LEVEL.search(heading)) or _beyond_chance(sums, counts))
-        if agree or (called and suspected is None and np.all(rest <= 1.02 * sums)):
+        if agree or (plausible and suspected is None):
             certain = bool(agree and (called or (_LEVEL.search(heading) and _beyond_chance(sums, counts))))
             parts = list(dict.fromkeys(labels[~marked]))
             keep = parts[-1] if not called and len(parts) == levels - 1 and levels == 2 else labels[marked][0]

@@ -164,7 +164,7 @@ def test_a_line_list(csv, notes):
     path = csv("id,t\n1,2021-01-02 14:00\n2,2021-01-04\n3,\n4,2021-01-02\n")
     assert read(path, column=None) == [[1, 2, 2], [2, 3, 0], [3, 4, 1]]
     assert "1 of 4 cases, which have no date" in notes()
-    assert [row[2] for row in read(path, column=None, start=0, end="2021-01-07")] == [0, 2, 0, 1, 0, 0]
+    assert [row[2] for row in read(path, column=None, start=0, end="2021-01-06")] == [0, 2, 0, 1, 0, 0]
     assert read(csv("t\nApr 2021\nJan 2021\n"), column=None) == [
         [0, 31, 1],
         [31, 59, 0],
