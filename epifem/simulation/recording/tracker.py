@@ -68,9 +68,11 @@ class Tracker:
         )
 
     def look(self, time: float) -> None:
-        _look(*self._arrays, self._threshold, time)
-        sums = self._sums.sum(axis=-1, keepdims=True) if self._across else self._sums
-        _raise_peaks(sums, self.peaks, self._threshold, self._whole, time)
+        _look(*self._arrays, self.peaks, self._threshold, self._whole, time)
+        if self._across:
+            _raise_peaks(
+                self._sums.sum(axis=-1, keepdims=True), self.peaks, self._threshold, self._whole, time
+            )
 
 
 def _by_vector(regions: np.ndarray, weights: np.ndarray, vector: int) -> tuple[np.ndarray, np.ndarray]:
@@ -115,7 +117,9 @@ def _look(
     sums: np.ndarray,
     peak: np.ndarray,
     arrival: np.ndarray,
+    peaks: np.ndarray,
     threshold: float,
+    whole: bool,
     time: float,
 ) -> None:
     """`rows` starts with the bounds, within itself, of each population's infected rows and its other rows.
@@ -157,6 +161,8 @@ def _look(
                         for each in range(lane, lane + width):
                             if item(peak, place * lanes + each) >= threshold:
                                 arrival[place, each] = min(arrival[place, each], time)
+    if weights.ndim == 1:  # or else the lanes are nodes, to be added up first
+        _raise_peaks(sums, peaks, threshold, whole, time)
 
 
 @jit
