@@ -50,7 +50,11 @@ class Run:
         long_work_begins()
         self.system = system = problem.system()
         save_every = settings.save_interval or choose_save_every(settings.t_end, settings.dt)
-        self.choice = None if settings.dt else choose_step(system, settings, save_every)
+        self.choice = (
+            None
+            if settings.dt
+            else choose_step(system, settings, save_every, infected=roles(problem.model).infected)
+        )
         dt = self.choice.dt if self.choice else settings.dt
         self.grid = saving_grid(settings, dt, save_every, system.breaks, problem.origin)
         self.times = self.grid.edges[self.grid.saves]

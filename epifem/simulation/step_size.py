@@ -1,6 +1,7 @@
 """The step and the saving interval, where the user gives none."""
 
 import math
+from collections.abc import Collection
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,7 +11,7 @@ from epifem.engine.system import System
 from epifem.engine.time_grid import make_time_grid
 from epifem.errors import EpifemError
 from epifem.expressions import evaluate
-from epifem.simulation.pilot import Pilot, spread_paths
+from epifem.simulation.pilot import Pilot, Record, spread_paths
 from epifem.simulation.settings import Settings
 from epifem.simulation.step_error import StepError, step_errors
 
@@ -48,11 +49,13 @@ def choose_step(
     *,
     aim: float = _AIM,
     pathwise: int = PATHWISE_STEPS,
+    infected: Collection[str] = (),
 ) -> Choice:
     """`save_every`, halved until pilot runs put every total within `aim` of its converged peak.
 
     Halved steps follow the same Brownian paths. Single noisy paths may part for good while their statistics
-    are right, so beyond `pathwise` steps they may be ten times as far off as their mean.
+    are right, so beyond `pathwise` steps they may be ten times as far off as their mean. Under counting,
+    the steps must also see the peak of the `infected`.
     """
     t_end = settings.t_end
 
@@ -80,8 +83,29 @@ def choose_step(
         errors = step_errors(pilot, pair, earlier)
         for halvings, error in enumerate(errors):
             if within(error, dt / 2**halvings) or (last and error is errors[-1]):
-                return Choice(dt / 2**halvings, *error, pilot.steps)
+                step = dt / 2**halvings
+                while (
+                    t_end / step < min(most, _MOST_NOISY_STEPS) / 2
+                    and system.demographic
+                    and _unseen_peak(system, pair[1], infected, step) > aim
+                ):
+                    step /= 2
+                return Choice(step, *error, pilot.steps)
         dt, earlier = dt / 2, pair
+
+
+def _unseen_peak(system: System, record: Record, infected: Collection[str], dt: float) -> float:
+    """The share by which a counted peak is too low when it is read at the ends of steps.
+
+    A walk that takes n unit steps between looks rises unseen by 0.58 sqrt(n) (Siegmund's correction), and by
+    less than n / 4 when n is small. `record` is of the equations, and gives the events near the peak.
+    """
+    totals, count = record.sums[..., -1].mean(axis=1), len(system.compartments)
+    ill = totals[:, :count] @ np.isin(system.compartments, list(infected))
+    crossing = [(flow.source in infected) != (flow.target in infected) for flow in system.flows]
+    events = np.gradient(totals[:, count : count + len(crossing)] @ np.array(crossing, float), record.times)
+    between = max(float(events[ill.argmax()]), 0.0) * dt
+    return min(0.58 * math.sqrt(between), between / 4) / max(float(ill.max()), 1.0)
 
 
 def _halved(dt: float, most: float) -> float:

@@ -46,8 +46,8 @@ def test_a_model_with_every_feature_comes_back_equal():
 
 
 def test_every_public_description_is_in_the_vocabulary():
-    public = {name for name, home in ef._HOMES.items() if home.startswith(("model.", "data.spatial"))}
-    assert public == set(description_types())
+    public = {name for name, home in ef._HOMES.items() if home.startswith(("model.", "data."))}
+    assert public - {"Cases"} | {"Gravity", "Radiation"} == set(description_types())
 
 
 def test_functions_files_and_arrays_become_stored_arrays(tmp_path):

@@ -38,7 +38,7 @@ def frames(report):
 def test_every_kind_of_domain_gets_all_outputs(made_up, domain, kind, tmp_path):
     result = made_up(domain(kind))
     (tmp_path / "notes.txt").write_text("mine")
-    (tmp_path / "regions.csv").write_text("of an earlier run")
+    (tmp_path / "regions.csv").write_text("time,region,variable,mean,q05,q50,q95\nof an earlier run")
     assert write_outputs(result, tmp_path) == [tmp_path / name for name in OUTPUTS]
     assert {file.name for file in tmp_path.iterdir()} == {*OUTPUTS, "frames", "notes.txt"}
     pd.testing.assert_frame_equal(pd.read_csv(tmp_path / "totals.csv"), result.table())

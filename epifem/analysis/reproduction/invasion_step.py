@@ -12,6 +12,8 @@ from epifem.simulation.step_size import choose_step
 # Of the people. Errors add up over the e-foldings that it grows by, so a few keep the aim one on the rate.
 _TRACE = 1e-2
 _NOISY_AIM = 1e-2
+# Under noise a long run matters more than a short step, whose effect on the rate is measured in any case.
+_NOISY_STRETCH = 4
 
 
 def invasion_step(rare: DiseaseFreeProblem, people: np.ndarray, problem: Problem, aim: float = 2e-3) -> float:
@@ -23,6 +25,7 @@ def invasion_step(rare: DiseaseFreeProblem, people: np.ndarray, problem: Problem
     initial = tuple(symbol("start.trace") if name in rare.infected else expr for name, expr in starts)
     seeded = replace(problem.with_inputs(nodal={"start.trace": _TRACE * people}), initial=initial)
     system, settings = seeded.system(), problem.settings
-    return choose_step(
+    step = choose_step(
         system, settings, settings.t_end, aim=_NOISY_AIM if system.noise else aim, pathwise=0
     ).dt
+    return step * (_NOISY_STRETCH if system.noise else 1)

@@ -58,6 +58,9 @@ def read_earlier(result: Result, model: Model, domain: Domain, settings: Setting
     if not end:
         names = result.model.compartments
         remembers = any(kind in repr(result.model) for kind in ("Hawkes", "Switching", "when=", "until="))
+        remembers |= result.totals["time"].item(0) > 0 and bool(
+            model.commuting or model.travel
+        )  # the first people
         if result.fields.sizes.get("path") != count or remembers or not set(names) <= set(result.fields):
             raise EpifemError(
                 "The earlier result does not hold all that its paths end with. Run it with keep_end=True."

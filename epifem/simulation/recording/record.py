@@ -177,7 +177,7 @@ class FullObserver(_TotalsObserver):
         super().finish()
         self.wait_until(lambda: self.recorder.finished == self.before)
         settings, events = self.run.settings, events_of(self.batch)
-        if settings.keep_end or settings.keep == settings.paths:
+        if settings.keep_end or settings.paths == 1:
             events.append((END, last_state(self.batch)))
         with self.recorder.finishing(self.paths, events, self.lowest) as outcomes:
             for sums, name in zip(outcomes[3:], self.run.engine.layout.tallies, strict=True):

@@ -95,3 +95,10 @@ def test_refusals(count, birth_death, parameters, settings, message):
         count(
             birth_death.with_parameters(**parameters), None, {"I": 1e8}, **{"t_end": 4, "dt": 1, **settings}
         )
+
+
+def test_the_default_step_sees_the_peaks_of_short_chains(sir, assert_mean):
+    """At R0 = 1 the infected walk at random, and so reach k before 0 with the chance 1 / k."""
+    model = sir.with_parameters(beta=0.2, gamma=0.2).replace(noise=[ef.Demographic()])
+    result = ef.simulate(model, ef.Domain.well_mixed(), {"S": 1e6, "I": 1}, t_end=300, paths=4000, seed=1)
+    assert_mean(result.peaks["peak"].values[:, None] >= [2, 3], [1 / 2, 1 / 3])

@@ -64,7 +64,9 @@ def test_each_strain_counts_by_itself():
         "endemic": "S -> J: 0.1 * S * J / N",
         "cure": "J -> S: 0.099 * J",
     }
-    model = ef.Model(["S", "I", "J", "R"], flows, ef.models.sir().parameters, interventions=LOCKDOWN)
+    model = ef.Model(
+        ["S", "I", "J", "R"], flows, ef.models.sir().parameters, interventions=LOCKDOWN, infected=["I", "J"]
+    )
     result = ef.simulate(model, MIXED, {"S": 1e6, "I": 10, "J": 1000}, t_end=320)
     assert result.totals.J.min() > 1
     assert [note[:10] for note in result.notes] == ["I falls to"]

@@ -58,7 +58,7 @@ def interrupt(monkeypatch):
 
         def slowed(batch, edge):
             advance(batch, edge)
-            if next(counter) >= calls:
+            if batch.watch is not None and next(counter) >= calls:  # pilot runs track no peaks
                 reached.append(True)
                 time.sleep(0.25)
 

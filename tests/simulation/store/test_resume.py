@@ -1,4 +1,5 @@
 import json
+import json
 import tracemalloc
 from functools import partial
 
@@ -136,6 +137,8 @@ def test_a_checkpoint_may_number_the_nodes_differently(problem, assert_identical
     for path in folder.glob("*.npz"):
         with np.load(path) as file:
             arrays = dict(file)
+        if "notes" in arrays:  # the checksums are those of the files as they were
+            arrays["notes"] = json.dumps(json.loads(arrays["notes"].item()) | {"checked": []})
         nodal = arrays.keys() & {"order", "outcomes", "values", "peak", "arrival"}
         np.savez(path, **arrays | {name: arrays[name].take(shuffle, axis=-1) for name in nodal})
     interrupt(2, partial(simulate, store=tmp_path, resume=True))
@@ -145,7 +148,7 @@ def test_a_checkpoint_may_number_the_nodes_differently(problem, assert_identical
 def test_switches_and_last_states_survive_an_interruption(
     structured, interrupt, steps, assert_identical, tmp_path
 ):
-    run = RUN | {"paths": 20, "threads": 1}
+    run = RUN | {"paths": 20, "threads": 1, "keep_end": True}
     whole = ef.simulate(*structured, **run)
     interrupt(2, lambda progress: ef.simulate(*structured, **run, store=tmp_path, progress=progress))
     taken = steps()
