@@ -35,7 +35,7 @@ class Outbreak:
     parameters: dict[str, float]
     onsets: float  # how many there are at the arrival
     days: int
-    trips: dict[str, ef.Trips | None]
+    trips: dict  # by the name of each kind of movement, its Trips or None
 
 
 def italy(folder: Path) -> Outbreak:

@@ -19,7 +19,7 @@ ROWS = ["peak", "infections"]
 
 def figures(quick):
     domain = ef.Domain.example("dr_congo")
-    settings = {"t_end": 20 if quick else 180, "dt": 0.5, "save_every": 10, "scheme": "second_order"}
+    settings: dict = {"t_end": 20 if quick else 180, "dt": 0.5, "save_every": 10, "scheme": "second_order"}
     table = ef.verify(MODEL, domain, START, **settings)
     print(table)
 
@@ -37,7 +37,7 @@ def figures(quick):
 
     figure = Figure(figsize=(10, 4.2), layout="constrained")
     land, curves = figure.subplots(1, 2)
-    triangles = Triangulation(*domain.points.T, domain.cells)
+    triangles = Triangulation(domain.points[:, 0], domain.points[:, 1], domain.cells)
     top = table.error_map.max()
     shares = np.maximum(table.error_map, top / 1e4)
     image = land.tripcolor(triangles, shares, norm=LogNorm(), cmap="YlOrRd", shading="gouraud")

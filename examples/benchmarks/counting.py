@@ -50,7 +50,7 @@ def errors():
 
 
 def times():
-    for people in (1e3, 5e4, 5e6, 5e9):
+    for people in (1e3, 5e4, 5e6):
         start = {"S": 0.999 * people, "I": 0.001 * people}
         best = min(seconds(SIR, MIXED, start, t_end=200, paths=2000) for _ in range(3))
         print(f"{people:.0e} people, well mixed: {best / 2:.2f} ms a path")

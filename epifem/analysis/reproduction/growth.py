@@ -218,19 +218,20 @@ def _first_run(
         return settings.t_end / steps, steps
     rates = [source.events_per_time for source in system.noise if source.events_per_time]
     wanted = max(5.0, _EVENTS_IN_ALL / settings.paths) / min(rates, default=math.inf) / step
-    if wanted > _MOST_FIRST_STEPS:
+    most = _MOST_FIRST_STEPS * (1 if settings.dt else 8)  # a measured step errs on the short side
+    if wanted > most:
         raise EpifemError(
             f"The jumps are so rare that seeing enough takes a run of {wanted * step:.3g}. Give that as "
             "t_end, or use more paths."
         )
     last = _last_change(problem)
-    if last / step > _MOST_FIRST_STEPS:
+    if last / step > most:
         raise EpifemError(
             f"The model still changes at t = {last:g}, and its lasting growth rate shows only after that. "
             "Give t_end, or leave the change out."
         )
     wanted = max(wanted, 4 * last / step)  # the first quarter of a run is not counted
-    fewest = _FIRST_STEPS if settings.dt else 2 * _FIRST_STEPS  # a measured step errs on the short side
+    fewest = _FIRST_STEPS if settings.dt else 2 * _FIRST_STEPS
     return step, max(fewest, whole * math.ceil(wanted / whole))
 
 

@@ -12,7 +12,7 @@ from epifem.simulation.step_size import choose_step
 # Of the people. Errors add up over the e-foldings that it grows by, so a few keep the aim one on the rate.
 _TRACE = 1e-2
 _NOISY_AIM = 1e-2
-# Under noise a long run matters more than a short step, whose effect on the rate is measured in any case.
+# Under Wiener noise a long run matters more than a short step, whose effect is measured in any case.
 _NOISY_STRETCH = 4
 
 
@@ -28,4 +28,4 @@ def invasion_step(rare: DiseaseFreeProblem, people: np.ndarray, problem: Problem
     step = choose_step(
         system, settings, settings.t_end, aim=_NOISY_AIM if system.noise else aim, pathwise=0
     ).dt
-    return step * (_NOISY_STRETCH if system.noise else 1)
+    return step * (_NOISY_STRETCH if any(not source.events_per_time for source in system.noise) else 1)

@@ -21,6 +21,7 @@ def jit(function: Callable[..., Any] | None = None, **options: Any) -> Any:
     if function is None:
         return lambda function: jit(function, **options)
     options = {"nogil": True, "error_model": "numpy", **options}
+    function.__qualname__ += f"_{_fingerprint()}"  # which names numba's files
     try:
         return numba.njit(cache=True, **options)(function)
     except RuntimeError:  # numba found no writable folder
@@ -34,7 +35,7 @@ def cache_folder() -> Path:
 
 def load_source(source: str) -> ModuleType:
     """Import generated source from a file named after its hash, so that numba can cache what it compiles."""
-    name = "epifem_kernel_" + hashlib.sha256(source.encode() + _vector_code()).hexdigest()[:24]
+    name = "epifem_kernel_" + hashlib.sha256((source + _fingerprint()).encode()).hexdigest()[:24]
     with _lock:
         if name not in sys.modules:
             module = ModuleType(name)
@@ -45,10 +46,13 @@ def load_source(source: str) -> ModuleType:
 
 
 @cache
-def _vector_code() -> bytes:
-    """numba notices changes to a kernel's own file only, so the code it inlines goes into the hash."""
-    here = Path(__file__).parent
-    return b"".join((here / name).read_bytes() for name in ("simd.py", "simd_math.py"))
+def _fingerprint() -> str:
+    """A hash of the engine's source.
+
+    numba notices changes to a function's own file only, and fails on what an older version left behind.
+    """
+    files = sorted(Path(__file__).parents[1].rglob("*.py"))
+    return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()[:8]
 
 
 def _keep_on_disk(name: str, source: str) -> str:

@@ -29,7 +29,7 @@ def client():
 @pytest.fixture(scope="module")
 def assert_equal(assert_identical):
     def check(result, local):
-        assert_identical(result, local, ["totals", "regions", "fields", "parameters"])
+        assert_identical(result, local, ["totals", "regions", "fields", "parameters", "peaks"])
         for part in ("mean", "std", "incidence", "maps"):
             xr.testing.assert_allclose(getattr(result, part), getattr(local, part), rtol=1e-12, atol=1e-13)
 

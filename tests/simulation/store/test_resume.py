@@ -1,5 +1,4 @@
 import json
-import json
 import tracemalloc
 from functools import partial
 
