@@ -53,7 +53,7 @@ def _fewest_steps(tool: str) -> int:
 
 def front(quick: bool) -> str:
     rows = []
-    for tool in ("epifem", *peers.MODULES):
+    for tool in ("epifem", *measure.PEERS):
         steps = measure.in_processes(1, _fewest_steps, tool)[0]
         case = _case(20 if quick else 250, steps)
         sample = replace(case, steps=5) if tool == "FiPy" else case

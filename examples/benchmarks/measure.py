@@ -12,6 +12,7 @@ import peers
 from cases import Case, Timing
 
 CORES = 2
+PEERS = list(peers.MODULES)
 # The folder of another version of epifem, to be measured as a peer.
 RELEASE: Path | None = None
 

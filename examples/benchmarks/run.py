@@ -1,7 +1,7 @@
 """epifem beside scikit-fem, NGSolve, FiPy and py-pde, on the same two cores. Prints Markdown.
 
 pip install ".[benchmark]"
-python examples/benchmarks/run.py            # everything, in about seven minutes
+python examples/benchmarks/run.py            # everything
 python examples/benchmarks/run.py A front    # some sections
 """
 
@@ -29,7 +29,7 @@ SECTIONS = {
     "startup": "startup.startup",
 }
 NEED_PEERS = {"A", "B", "C", "D", "front"}
-PEERS = ["ngsolve", "fipy", "py-pde"]
+PEERS = {"scikit-fem": "scikit-fem", "NGSolve": "ngsolve", "FiPy": "fipy", "py-pde": "py-pde"}
 
 
 def version(package: str) -> str | None:
@@ -44,7 +44,7 @@ def machine() -> str:
     from llvmlite import binding
     from measure import CORES
 
-    packages = ["numpy", "scipy", "numba", "scikit-fem", *PEERS]
+    packages = ["numpy", "scipy", "numba", *PEERS.values()]
     return (
         f"{CORES} cores of {binding.get_host_cpu_name()} ({platform.machine()}), "
         f"{psutil.virtual_memory().total / 2**30:.0f} GiB, {platform.system()}, Python "
@@ -66,6 +66,7 @@ def main() -> None:
     parser.add_argument(
         "--release", type=Path, metavar="FOLDER", help="also measure the version of epifem unpacked there"
     )
+    parser.add_argument("--peers", nargs="+", choices=PEERS, default=list(PEERS), help="only these")
     options = parser.parse_args()
     if options.release and not (options.release / "epifem" / "__init__.py").is_file():
         parser.error(
@@ -74,10 +75,11 @@ def main() -> None:
     sections = options.sections or list(SECTIONS)
     if unknown := [name for name in sections if name not in SECTIONS]:
         parser.error(f"there is no section {unknown[0]!r}. Choose from: {', '.join(SECTIONS)}")
-    if NEED_PEERS.intersection(sections) and not all(map(version, PEERS)):
+    if NEED_PEERS.intersection(sections) and not all(version(PEERS[name]) for name in options.peers):
         parser.error('the peers are not installed. Run: pip install ".[benchmark]"')
     import measure
 
+    measure.PEERS = options.peers
     measure.RELEASE = options.release and options.release.absolute()
     if hasattr(os, "sched_setaffinity"):
         os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[: measure.CORES])

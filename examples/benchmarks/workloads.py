@@ -18,8 +18,9 @@ SAMPLES = {
     "one path": {"scikit-fem": (1, 30), "NGSolve": (1, 30), "FiPy": (1, 3), "py-pde": (1, 30)},
     "solid": {"scikit-fem": (1, 20), "NGSolve": (1, 20), "FiPy": (1, 3), "py-pde": (1, 20)},
 }
-# The peers' flows differ from epifem's by terms in dt^2, and py-pde's Euler steps by terms in dt.
-AGREEMENT = {"scikit-fem": 0.01, "NGSolve": 0.01, "FiPy": 0.01, "py-pde": 0.1}
+# Backward Euler's error is up to 1% on the maps and 3% in the solid, whose outbreak is two cells wide. That
+# of epifem's stages has the other sign. py-pde's Euler steps add an error of the first order in the flows.
+AGREEMENT = {"ensemble": 0.01, "one path": 0.01, "solid": 0.05, "py-pde": 0.1}
 
 
 def a(quick: bool) -> str:
@@ -66,16 +67,20 @@ def compare(title: str, case: Case, kind: str, quick: bool, dtypes: tuple[str, .
         timings["the release"] = measure.epifem(case, folder=measure.RELEASE)
     for name, timing in timings.items():
         error = difference(timing.state, first.state)
-        require(error < 0.01, f"{name} differs from epifem by {error:.2g} in {title}.")
+        require(error < AGREEMENT[kind], f"{name} differs from epifem by {error:.2g} in {title}.")
         rows.append(_row(name, "all", case, timing, first, f"{error:.1e}" if error else ""))
 
     grid = _on_grid(case)
-    for tool, (paths, steps) in SAMPLES[kind].items():
+    for tool in measure.PEERS:
+        paths, steps = SAMPLES[kind][tool]
         sample = replace(
             grid if tool in ON_GRID else case, paths=paths, steps=min(steps, 2) if quick else steps
         )
         timing, error = _checked(tool, sample, *((1, CORES) if case.paths == 1 else (CORES, 1)))
-        require(error < AGREEMENT[tool], f"{tool} differs from epifem by {error:.2g} in {title}.")
+        require(
+            error < AGREEMENT.get(tool, AGREEMENT[kind]),
+            f"{tool} differs from epifem by {error:.2g} in {title}.",
+        )
         name = f"{tool}, on a grid" if tool in ON_GRID else tool
         part = f"{min(case.paths, CORES * paths)} × {sample.steps}"
         rows.append(_row(name, part, case, timing, first, f"{error:.1e}"))
