@@ -3,7 +3,8 @@
     python examples/benchmarks/structure.py [--peers PYTHON]
 
 PYTHON is an interpreter that has epydemix and memilio-simulation; by default this one. Times are seconds of
-CPU on one thread, the best of three, set-up included and compilation not. The problems are synthetic.
+CPU on one thread, the best of three (fewer beyond 20 s), set-up included and compilation not. The problems
+are synthetic.
 """
 
 import argparse
@@ -48,7 +49,7 @@ def regions(count, routes):
 
 def best(work):
     seconds = []
-    for _ in range(3):
+    while len(seconds) < 3 and sum(seconds) < 20:
         start, answer = time.process_time(), work()
         seconds.append(time.process_time() - start)
     return {"seconds": min(seconds), "recovered": float(answer)}
@@ -167,6 +168,7 @@ def main():
     if arguments.job:
         return print(json.dumps(globals()[arguments.job[0]](*arguments.job[1:])))
     for problem, peer in (("ages", "epydemix"), ("commuting", "memilio")):
+        globals()[f"{problem}_epifem"]()  # compiles
         ours, theirs = globals()[f"{problem}_epifem"](), apart(arguments.peers, f"{problem}_{peer}")
         print(
             f"{problem}: epifem {ours['seconds']:.3g} s, {peer} {theirs['seconds']:.3g} s, ratio "
