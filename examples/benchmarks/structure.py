@@ -136,7 +136,8 @@ def commuting_memilio():
             model.populations[mio.Region(0), group, seir.InfectionState.Infected] = share * 100
         model.parameters.ContactPatterns.cont_freq_mat[0].baseline = matrix
         model.set_commuting_strengths(shares + np.diag(1 - shares.sum(axis=1)))
-        return seir.simulate(0, DAYS, DT, model).get_last_value()[3::4].sum()
+        series = seir.simulate(0, DAYS, DT, model)  # its last value is a view, so it must stay alive
+        return series.get_last_value()[3::4].sum()
 
     return best(work)
 
