@@ -123,8 +123,8 @@ def sweep(
     whole, brief = output_files(scenario, output, force, "sweep.nc", "sweep.csv")
     with dask_client(scheduler) as client:
         found = analyse(scenario, "sweep", client=client, progress=progress("Sweeping"))
-    with replacing_file(whole) as draft, Output(draft) as file:
-        found.to_netcdf(file, engine="h5netcdf")  # type: ignore[call-overload]
+    with replacing_file(whole) as draft, Output(draft) as stream:
+        found.to_netcdf(stream, engine="h5netcdf")  # type: ignore[call-overload]
     click.echo(f"Wrote {whole}", err=True)
     last = found.isel(time=-1, drop=True)
     finals = {name: f"final_{name}" for name in scenario.model.compartments}

@@ -247,7 +247,7 @@ def _times(rows: Rows, columns: Sequence[str], cases: Cases, start_date: str | N
         raise EpifemError(f"{rows.name} has dates, which need a calendar. Give the fit a start_date.")
     if times.end is not None:
         return times
-    dated = cases.dated
+    dated: str | None = cases.dated
     if times.on_calendar:
         days = times.start.astype("datetime64[D]").astype("datetime64[s]")
         if listed or len(np.unique(days)) == len(np.unique(times.start)):  # a bulletin's hour says nothing

@@ -37,12 +37,12 @@ def incomplete_sums(
             ends = (present[:-1] & ~goes_on[1:] & (values[:-1] != 0)).any(axis=1)
             renamed = np.diff(present.sum(axis=1)) >= 0
             ended[own] = np.r_[0, np.cumsum(ends & ~renamed)][moment]
-            zero[own] = (~begun).any(axis=1)[moment]
+            zero[own] = (~begun).sum(axis=1)[moment] > 0
         else:
             large = ~(values < _FAR_FROM_ZERO).any(axis=0) & (present.mean(axis=0) > 0.5)
             lost = (lost & (values == 0).any(axis=0) | ~present & large) & named & (not included)
-            zero[own] = (~present).any(axis=1)[moment]
-        unknown[own] = lost.any(axis=1)[moment]
+            zero[own] = (~present).sum(axis=1)[moment] > 0
+        unknown[own] = lost.sum(axis=1)[moment] > 0
     fates = [
         (unknown, "lack a row that others have, and count as unknown. If it had no new cases, add the row."),
         (

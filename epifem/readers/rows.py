@@ -185,7 +185,7 @@ class Rows:
     def note_fills(self, column: Column, values: np.ndarray, counts: bool = False) -> None:
         """Warn of the column's `values` that look like a code for "no data", such as -999."""
         for fill, _ in find_fills(values[values >= 0] if counts else values):
-            if counts and fill < 9999:
+            if counts and fill.item() < 9999:
                 continue
             cells = values == fill
             warn(

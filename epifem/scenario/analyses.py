@@ -24,7 +24,7 @@ def analysis_arguments(
     function = getattr(epifem, name)
     passes_on = epifem.assimilate if name == "backtest" else function
     takes = inspect.signature(passes_on).parameters
-    shared = run if name in ("sweep", "optimize") else _SHARED
+    shared = tuple(run) if name in ("sweep", "optimize") else _SHARED
     if passes_on is epifem.assimilate or table.get("method") == "particle_mcmc":
         shared = (*_SHARED, "dt", "scheme")
     arguments = {key: value for key, value in run.items() if key in shared and key in takes}

@@ -124,7 +124,8 @@ def make_plan(
     fresh = iter(parameter_set.fresh(len(quantities) * (len(regions) + 2)))
     values: dict[str, Any] = {}
     extra: dict[str, Any] = {}
-    swept, named = {}, []
+    swept: dict = {}
+    named = []
     for each in quantities:
         if each.name in parameter_set.known:
             apart = each.regional and (held or each.name.startswith("initial."))

@@ -90,7 +90,7 @@ def read_reports(
     **options: Any,
 ) -> Reports:
     """`options` are likelihood, reporting, size and sd: each one value, or a list that matches `cases`."""
-    listed = list(cases) if isinstance(cases, list | tuple) else [cases]
+    listed: list = list(cases) if isinstance(cases, list | tuple) else [cases]
     if not listed or not all(isinstance(each, Cases) for each in listed):
         raise EpifemError('Describe the table of cases, as in Cases(table, "date", "cases", "incidence").')
     for name, value in options.items():

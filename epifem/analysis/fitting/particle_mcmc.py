@@ -56,7 +56,7 @@ class _Proposal:
 
 
 def _inside(points: np.ndarray) -> np.ndarray:
-    return ((points > 0) & (points < 1)).all(axis=1)
+    return np.asarray(((points > 0) & (points < 1)).all(axis=1))
 
 
 def sample(

@@ -109,12 +109,14 @@ def backtest(
     [6.0, 7.0, 7.0, 8.0]
     """
     given: dict = dict(options)
-    listed = list(cases) if isinstance(cases, list | tuple) else [cases]
+    listed: list = list(cases) if isinstance(cases, list | tuple) else [cases]
     start_date = given.get("start_date") and as_date(given["start_date"], "start_date")
     truth = read_reports(
         model, domain, listed, start_date, given.get("flows"), likelihood="poisson", reporting=1
     )
-    moments = [origins] if isinstance(origins, str) or not np.ndim(origins) else list(origins)
+    moments = (
+        [origins] if isinstance(origins, str) or not np.ndim(np.array(origins, object)) else list(origins)
+    )
     times = sorted({model_time(as_moment(each, "An origin"), start_date) for each in moments})
     if not times or times[-1] >= truth.stops[-1]:
         raise EpifemError(

@@ -42,8 +42,9 @@ def fan_chart(
         ax.plot(own[along], own["q0.5"], ".-", color=colour, linewidth=1.6, markersize=3, label="median")
         for counts, shade, label in ((past, "#555555", "reported"), (later, style.COLOURS[1], "held out")):
             if counts is not None:
-                counts = counts[counts["time"].between(first, last)] if counts is later else counts
-                seen = _of(counts, key)
+                seen = _of(
+                    counts[counts["time"].between(first, last)] if label == "held out" else counts, key
+                )
                 ax.plot(seen[along], seen["observed"], ".", color=shade, markersize=4, label=label)
         style.plain_axes(ax)
         ax.set_title(plot_text(", ".join(key.iloc[0])), loc="left", fontsize=9.5, color=style.INK)

@@ -44,10 +44,10 @@ def test_a_resumed_run_keeps_the_remainders(count, tmp_path, monkeypatch):
 
     def failing(batch, step):
         if step > 45:
-            raise MemoryError
+            raise ZeroDivisionError
         advance(batch, step)
 
-    with monkeypatch.context() as patch, pytest.raises(MemoryError):
+    with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
         patch.setattr("epifem.simulation.store.checkpoint.LEAST_SECONDS", 0)
         patch.setattr("epifem.simulation.store.checkpoint.PATIENCE", 0)
         patch.setattr(Batch, "advance", failing)
