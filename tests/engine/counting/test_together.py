@@ -74,12 +74,14 @@ def test_a_path_is_the_same_alone(count, sir):
     assert alone.fields.equals(among.fields)
 
 
-def test_the_reported_rows_and_the_step_are_the_whole_state(everything):
+def test_the_reported_and_carried_rows_and_the_step_are_the_whole_state(everything):
     run = Run(bind_problem(everything, LINE, START, Settings(paths=3, **SETTINGS)))
     first, resumed = run.batch(range(3)), run.batch(range(3))
     first.begin()
     first.advance(4)
     resumed.space.reported[:], resumed.space.step = first.space.reported, first.space.step
+    for name, row in first.space.carried.items():
+        resumed.space.carried[name][:] = row
     for batch in (first, resumed):
         batch.advance(run.grid.steps)
     assert np.array_equal(first.space.reported, resumed.space.reported)
