@@ -199,7 +199,7 @@ def growth_rate(
 
 
 def _first_run(
-    problem: Problem, settings: Settings, fixed: bool, step_for: Callable[[Problem], float]
+    problem: Problem, settings: Settings, fixed: bool, step_for: Callable[..., float]
 ) -> tuple[float, int]:
     """The step, and how many to take before the first look."""
     system = problem.system()
@@ -217,7 +217,12 @@ def _first_run(
         steps = whole * math.ceil(settings.t_end / step / whole - 1e-9)
         return settings.t_end / steps, steps
     rates = [source.events_per_time for source in system.noise if source.events_per_time]
-    wanted = max(5.0, _EVENTS_IN_ALL / settings.paths) / min(rates, default=math.inf) / step
+    needed = max(5.0, _EVENTS_IN_ALL / settings.paths) / min(rates, default=math.inf)
+    if not settings.dt and needed / step > _MOST_FIRST_STEPS:
+        # Seeing the jumps comes first, as far as the rates allow: the interval takes in the step's error.
+        quiet = step_for(replace(problem, settings=replace(settings, t_end=needed)), noise=False)
+        step = max(step, min(quiet, needed / _MOST_FIRST_STEPS))
+    wanted = needed / step
     most = _MOST_FIRST_STEPS * (1 if settings.dt else 8)  # a measured step errs on the short side
     if wanted > most:
         raise EpifemError(

@@ -13,10 +13,13 @@ from epifem.simulation.step_size import choose_step
 _TRACE = 1e-2
 _NOISY_AIM = 1e-2
 # Under Wiener noise a long run matters more than a short step, whose effect is measured in any case.
+# So the step may be this much longer, up to the one that the model needs without its noise.
 _NOISY_STRETCH = 4
 
 
-def invasion_step(rare: DiseaseFreeProblem, people: np.ndarray, problem: Problem, aim: float = 2e-3) -> float:
+def invasion_step(
+    rare: DiseaseFreeProblem, people: np.ndarray, problem: Problem, aim: float = 2e-3, *, noise: bool = True
+) -> float:
     """The automatic step of `problem`, which starts without infection, once a trace of it is added.
 
     A rate of growth is a mean, so single paths need not be as accurate as they are for `simulate`.
@@ -25,7 +28,10 @@ def invasion_step(rare: DiseaseFreeProblem, people: np.ndarray, problem: Problem
     initial = tuple(symbol("start.trace") if name in rare.infected else expr for name, expr in starts)
     seeded = replace(problem.with_inputs(nodal={"start.trace": _TRACE * people}), initial=initial)
     system, settings = seeded.system(), problem.settings
-    step = choose_step(
-        system, settings, settings.t_end, aim=_NOISY_AIM if system.noise else aim, pathwise=0
-    ).dt
-    return step * (_NOISY_STRETCH if any(not source.events_per_time for source in system.noise) else 1)
+    quiet = choose_step(replace(system, noise=()), settings, settings.t_end, aim=aim, pathwise=0).dt
+    if not (noise and system.noise):
+        return quiet
+    step = choose_step(system, settings, settings.t_end, aim=_NOISY_AIM, pathwise=0).dt
+    if all(source.events_per_time for source in system.noise):
+        return step
+    return min(max(quiet, step), _NOISY_STRETCH * step)

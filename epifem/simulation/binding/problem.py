@@ -145,12 +145,16 @@ class Problem:
 
     @property
     def explicit(self) -> bool:
-        """Whether movement may take explicit stages. The papers' schemes and whole individuals never do."""
+        """Whether movement may take explicit stages. The papers' schemes and whole individuals never do.
+
+        Nor do models with aggregation, whose steady states the implicit step keeps better.
+        """
         counted = any(isinstance(noise, Demographic) for noise in self.model.noise)
         return (
             self.settings.movement == "auto"
             and self.settings.scheme in ("default", "second_order")
             and not counted
+            and not self.model.aggregation
         )
 
     def system(self) -> System:
