@@ -85,7 +85,7 @@ def by_scipy(case, times):
         assert solved.success
         if (within := (a <= times) & (times <= b)).any():
             found[:, within] = solved.sol(times[within])
-        peak = max(peak, (equations.sick @ solved.sol(np.linspace(a, b, 600))[:-1]).max())
+        peak = max(peak, (equations.sick @ solved.y[:-1]).max())
         u = solved.y[:, -1].copy()
         equations.intervene(u, b)
     return found, peak
