@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 
+from epifem.expressions.depth import DIFFERENTIATING
 from epifem.expressions.tree import COMPARISONS, NONLOCAL, ONE, ZERO, Expr, call
 
 # The derivative of f(a), from a and f(a).
@@ -54,4 +55,8 @@ def derivative(expr: Expr, name: str) -> Expr:
                 return call("where", call("<=", b, a), d(a), d(b))
         return _SLOPES[f.op](a, f) * d(a)
 
-    return d(expr)
+    token = DIFFERENTIATING.set(True)
+    try:
+        return d(expr)
+    finally:
+        DIFFERENTIATING.reset(token)

@@ -16,7 +16,7 @@ def counted(density, t_end=1, paths=1, **parameters):
 
 
 def test_the_loss_is_that_of_the_run():
-    result = counted(3, t_end=2, paths=64)
+    result = counted(3, t_end=2, paths=256)  # a standard error of 0.007
     said = int(re.search(r"loses about (\d+)%", result.notes[0])[1]) / 100
     totals = result.totals.mean("path")
     expected = np.trapezoid(0.3 * totals.S * totals.I / (totals.S + totals.I + totals.R), totals.time)
