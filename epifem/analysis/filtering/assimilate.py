@@ -123,8 +123,8 @@ def assimilate(
     >>> cases = ef.Cases({"day": [1, 2, 3, 4, 5, 6], "new": [3, 4, 5, 6, 7, 8]}, "day", "new", "incidence")
     >>> model = ef.models.sir().replace(noise=[ef.Demographic()])
     >>> found = ef.assimilate(model, ef.Domain.well_mixed(), {"S": 990, "I": 10}, cases, seed=1)
-    >>> round(found.log_likelihood)
-    -12
+    >>> round(found.log_likelihood, 1)
+    -13.4
     """
     earlier = resume._history if isinstance(resume, Assimilation) else resume and read_history(resume)
     before = json.loads(str(earlier["request"])) if earlier else {}
