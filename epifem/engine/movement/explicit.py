@@ -24,7 +24,8 @@ class ExplicitSolver:
         self.stages, self.implicit_nodes = np.array(step.stages), step.implicit_nodes
         self._dtype, self._threads = dtype, threads
         self._turns = len(self.stages) + len(self.stages) % 2
-        self._matrix, self._growth = step.rates, np.empty(0)
+        self._matrix = step.rates
+        self._growth: np.ndarray = np.empty(0)
         if np.ptp(density):
             owners, rates = _owners(step.rates), step.rates.data
             self._matrix = step.rates.copy()
