@@ -28,10 +28,17 @@ def invasion_step(
     initial = tuple(symbol("start.trace") if name in rare.infected else expr for name, expr in starts)
     seeded = replace(problem.with_inputs(nodal={"start.trace": _TRACE * people}), initial=initial)
     system, settings = seeded.system(), problem.settings
-    quiet = choose_step(replace(system, noise=()), settings, settings.t_end, aim=aim, pathwise=0).dt
+
+    def quiet() -> float:
+        regimes = tuple(source for source in system.noise if not source.terms)  # the rates read these
+        held_to = _NOISY_AIM if regimes else aim
+        return choose_step(
+            replace(system, noise=regimes), settings, settings.t_end, aim=held_to, pathwise=0
+        ).dt
+
     if not (noise and system.noise):
-        return quiet
+        return quiet()
     step = choose_step(system, settings, settings.t_end, aim=_NOISY_AIM, pathwise=0).dt
-    if all(source.events_per_time for source in system.noise):
+    if all(source.events_per_time or not source.terms for source in system.noise):
         return step
-    return min(max(quiet, step), _NOISY_STRETCH * step)
+    return min(max(quiet(), step), _NOISY_STRETCH * step)
